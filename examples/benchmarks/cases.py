@@ -1,0 +1,58 @@
+"""The benchmark's data sets, each as a shuffled long table with a fixed test set."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+LCBENCH = ["blood", "covertype", "fashion", "higgs", "kr_vs_kp", "segment"]
+
+
+@dataclass(frozen=True)
+class Split:
+    X_train: Any
+    y_train: np.ndarray
+    X_test: Any
+    y_test: np.ndarray
+
+
+def split(X: Any, y: np.ndarray, test: np.ndarray) -> Split:
+    rng = np.random.default_rng(0)
+    train, held = (rng.permutation(np.flatnonzero(np.isfinite(y) & side)) for side in (~test, test))
+    rows = X.iloc if isinstance(X, pd.DataFrame) else X
+    return Split(rows[train], y[train], rows[held], y[held])
+
+
+def learning_curves(name: str, folder: Path) -> Split:
+    data = np.load(folder / f"{name}.npz")
+    configurations, epochs = data["S"], data["T"].ravel()
+    X = np.column_stack(
+        [np.repeat(configurations, len(epochs), axis=0), np.tile(epochs, len(configurations))]
+    )
+    return split(X, data["Y"].ravel().astype(float), data["test"].ravel())
+
+
+def lattice(name: str, axes: list[str], folder: Path) -> Split:
+    data = np.load(folder / f"{name}.npz")
+    mesh = np.meshgrid(*(data[axis] for axis in axes), indexing="ij")
+    X = np.column_stack([coordinate.ravel() for coordinate in mesh]).astype(float)
+    return split(X, data["Y"].ravel().astype(float), data["test"].ravel())
+
+
+def stations(folder: Path) -> Split:
+    table = pd.read_csv(folder / "noaa_stations.csv.gz")
+    X = table[["lat", "lon", "date", "variable"]]
+    return split(X, table["celsius"].to_numpy(), table["test"].to_numpy(dtype=bool))
+
+
+DATA: dict[str, Callable[[Path], Split]] = {
+    **{f"lcbench_{name}": partial(learning_curves, f"lcbench_{name}") for name in LCBENCH},
+    "era5_uk": partial(lattice, "era5_uk", ["lat", "lon", "hour"]),
+    "noaa_stations": stations,
+}

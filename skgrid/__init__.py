@@ -1,0 +1,11 @@
+"""Gaussian processes for large data, as scikit-learn estimators."""
+
+from . import kernels
+from ._grid.latent_kronecker import LatentKroneckerGP
+
+__version__ = "0.1.0"
+__all__ = ["LatentKroneckerGP", "kernels"]
+
+# Saved models must name the public path, so that the private one is free to move.
+for _estimator in (LatentKroneckerGP,):
+    _estimator.__module__ = __name__

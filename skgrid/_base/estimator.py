@@ -1,0 +1,103 @@
+"""What every estimator shares: checked arguments, an all-or-nothing fit, and saving."""
+
+from __future__ import annotations
+
+from numbers import Integral, Real
+from typing import Any, ClassVar
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.gaussian_process.kernels import Kernel
+from sklearn.utils import check_random_state
+from sklearn.utils._param_validation import Interval, StrOptions
+from sklearn.utils.validation import check_is_fitted
+
+from .._tables.frames import Frame
+from .._tables.schema import Schema
+
+FORMAT_VERSION = 1
+
+COUNT = Interval(Integral, 1, None, closed="left")
+POSITIVE = Interval(Real, 0, None, closed="neither")
+AUTO = StrOptions({"auto"})
+
+
+def one_of(*names: str) -> StrOptions:
+    return StrOptions(set(names))
+
+
+COMMON_CONSTRAINTS: dict[str, Any] = {
+    "kernel": [Kernel, None],
+    "noise": [AUTO, POSITIVE, "array-like"],
+    "normalize_y": ["boolean"],
+    "optimizer": [AUTO, None],
+    "max_iter": [COUNT, None],
+    "tol": [POSITIVE],
+    "dtype": [one_of("auto", "float32", "float64"), type, np.dtype],
+    "device": [str],
+    "n_jobs": [Integral, None],
+    "random_state": ["random_state"],
+    "verbose": ["verbose"],
+}
+
+
+def seed_from(random_state: Any) -> int:
+    """Turn any of scikit-learn's ``random_state`` values, or a Generator, into one seed."""
+    if isinstance(random_state, np.random.Generator):
+        return int(random_state.integers(2**31 - 1))
+    return int(check_random_state(random_state).randint(2**31 - 1))
+
+
+def precision_from(dtype: Any) -> str:
+    """Return "auto", "float32" or "float64" for an estimator's ``dtype`` argument."""
+    name = dtype if isinstance(dtype, str) else np.dtype(dtype).name
+    if name not in ("auto", "float32", "float64"):
+        raise ValueError(f"dtype must be 'auto', 'float32' or 'float64', but is {dtype!r}.")
+    return name
+
+
+class Estimator(BaseEstimator):
+    """A fitted estimator is its public attributes plus ``_state``, which holds only plain data.
+
+    ``_posterior`` is built from those two, by the same code after a fit and after loading.
+    """
+
+    _parameter_constraints: ClassVar[dict[str, Any]] = COMMON_CONSTRAINTS
+    _state: dict[str, Any]
+    _posterior: Any
+
+    def _restore(self, fitted: dict[str, Any]) -> Any:
+        """Build the posterior from the attributes of a fitted model. It must be quick."""
+        raise NotImplementedError
+
+    def _adopt(self, schema: Schema, fitted: dict[str, Any], posterior: Any = None) -> None:
+        """Replace the previous fit in one step, so that a failure leaves it whole."""
+        fitted["_state"]["columns"] = schema.to_plain()
+        fitted["n_features_in_"] = len(schema.columns)
+        if schema.names:
+            fitted["feature_names_in_"] = np.array(schema.names, dtype=object)
+        fitted["_posterior"] = posterior or self._restore(fitted)
+        kept = {name: value for name, value in vars(self).items() if not name.endswith("_")}
+        self.__dict__ = kept | fitted
+
+    def _open(self, X: Any) -> tuple[Schema, Frame]:
+        check_is_fitted(self)
+        schema = Schema.from_plain(self._state["columns"])
+        return schema, schema.open(X, type(self).__name__)
+
+    def __getstate__(self) -> dict[str, Any]:
+        saved = {name: value for name, value in vars(self).items() if name != "_posterior"}
+        return saved | {"_format_version": FORMAT_VERSION}
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        saved = dict(saved)
+        version = saved.pop("_format_version")
+        if version > FORMAT_VERSION:
+            raise ValueError(
+                f"This model was saved in format {version}, and this skgrid reads formats up to "
+                f"{FORMAT_VERSION}. Upgrade skgrid to load it."
+            )
+        # An argument that was added since the model was saved takes its default.
+        vars(self).update(vars(type(self)()) | saved)
+        if "_state" in saved:
+            self._posterior = self._restore(saved)

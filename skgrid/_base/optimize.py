@@ -1,0 +1,123 @@
+"""Optimisers for hyperparameters. They all maximise, within bounds."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.optimize
+
+
+@dataclass(frozen=True)
+class Slope:
+    """An objective near one point."""
+
+    gradient: np.ndarray
+    information: Callable[[], np.ndarray]
+    """Computes a positive semi-definite stand-in for minus the Hessian."""
+    value: float | None = None
+    """None where only the gradient is affordable."""
+
+
+@dataclass(frozen=True)
+class Ascent:
+    """Where an optimiser stopped."""
+
+    theta: np.ndarray
+    n_iter: int
+    converged: bool
+    information: np.ndarray
+
+
+def newton(
+    objective: Callable[[np.ndarray], Slope],
+    theta: np.ndarray,
+    bounds: np.ndarray,
+    *,
+    max_iter: int,
+    min_gain: float,
+    on_step: Callable[[], object],
+    information: np.ndarray | None = None,
+) -> Ascent:
+    """Take trust-region Newton steps until one promises less than ``min_gain``.
+
+    If ``information`` is given, it is carried along by secant updates in place of the
+    objective's own. A point where ``objective`` raises ``LinAlgError`` counts as a failed step.
+    """
+    theta, carried = np.clip(theta, *bounds.T), information is not None
+    slope: Slope | None = objective(theta)
+    assert slope is not None
+    gradient, value, radius = slope.gradient, slope.value, 1.5
+    curvature = slope.information() if information is None else information
+    for n_iter in range(max_iter + 1):
+        step, promised = _bounded_step(gradient, curvature, bounds - theta[:, None], radius)
+        if promised < min_gain or n_iter == max_iter:
+            break
+        on_step()
+        slope = None  # Frees its matrices before the next are made.
+        with contextlib.suppress(np.linalg.LinAlgError):
+            slope = objective(theta + step)
+        if slope is None or not np.isfinite(slope.gradient).all():
+            radius = np.abs(step).max() / 3
+            continue
+        gained = (gradient + slope.gradient) @ step / 2
+        if slope.value is not None and value is not None:
+            gained = slope.value - value
+        if gained < 0.25 * promised:
+            radius = np.abs(step).max() / 3
+        elif gained > 0.7 * promised:
+            radius = min(2 * radius, 2.0)
+        if carried:
+            curvature = _secant_update(curvature, step, gradient - slope.gradient)
+        if gained > 0:
+            theta, gradient, value = theta + step, slope.gradient, slope.value
+            # The old curvature is good enough to tell that this was the last step.
+            last = _bounded_step(gradient, curvature, bounds - theta[:, None], radius)[1] < min_gain
+            if not carried and not last:
+                curvature = slope.information()
+    return Ascent(theta, n_iter, promised < min_gain, curvature)
+
+
+def _secant_update(curvature: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """Apply a BFGS update, with Powell's damping to keep the matrix positive."""
+    image = curvature @ step
+    expected, found = step @ image, step @ change
+    if expected <= 0:
+        return curvature
+    if found < 0.2 * expected:
+        change = image + 0.8 * expected / (expected - found) * (change - image)
+    return (
+        curvature - np.outer(image, image) / expected + np.outer(change, change) / (step @ change)
+    )
+
+
+def _bounded_step(
+    gradient: np.ndarray, information: np.ndarray, room: np.ndarray, radius: float
+) -> tuple[np.ndarray, float]:
+    """Maximise the quadratic model in a box, and return the step with its promised gain."""
+    values, vectors = np.linalg.eigh((information + information.T) / 2)
+    # The damping keeps parameters that the data say nothing about where they are.
+    roots = np.sqrt(np.clip(values, 0, None) + 1e-2)
+    design, target = roots[:, None] * vectors.T, vectors.T @ gradient / roots
+    lower, upper = np.clip(room, -radius, radius).T
+    box = lower, np.maximum(upper, lower + 1e-12)
+    step = scipy.optimize.lsq_linear(design, target, box, method="bvls").x
+    return step, float(gradient @ step - np.sum((design @ step) ** 2) / 2)
+
+
+class Adam:
+    """Adam's running moments, which turn each gradient into a step uphill."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self.mean: np.ndarray | float = 0.0
+        self.square: np.ndarray | float = 0.0
+
+    def step(self, gradient: np.ndarray, learning_rate: float) -> np.ndarray:
+        self.count += 1
+        self.mean = 0.9 * self.mean + 0.1 * gradient
+        self.square = 0.999 * self.square + 0.001 * gradient**2
+        spread = np.sqrt(self.square / (1 - 0.999**self.count))
+        return learning_rate * self.mean / (1 - 0.9**self.count) / (spread + 1e-8)

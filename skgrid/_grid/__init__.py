@@ -1,0 +1,1 @@
+"""Gaussian processes on grids with gaps: the estimators and their one engine."""

@@ -1,0 +1,143 @@
+"""Predictions from the iterative solvers, whose weights are full grids."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._base.progress import warn_unconverged
+from .._base.regressor import remaining
+from .._linalg.backend import Array, to_host, total
+from .._linalg.operators import Kronecker
+from .dense import DenseSolver
+from .posterior import GridPosterior, batch_sizes
+from .queries import Queries
+from .solver import GridSolver
+from .spread import GapSpread
+
+MOST_ROWS_FOR_EXACT_LIKELIHOOD = 3_000
+
+
+class IterativePosterior(GridPosterior):
+    """A variance is that given the full grid, in closed form, plus what the gaps add."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        self._lock = threading.Lock()
+        self._spread: GapSpread | None = None
+        super().__init__(*args, **kwargs)
+
+    @cached_property
+    def solver(self) -> GridSolver:
+        return self.settings.grid_solver(self.model)
+
+    @property
+    def spread(self) -> GapSpread:
+        with self._lock:
+            if self._spread is None:
+                self._spread = GapSpread(self.solver, self.settings)
+            return self._spread
+
+    def solve(self, targets: Array) -> Array:
+        return self._solve_grids(self.solver.observed.scatter(targets))
+
+    def _solve_grids(self, grids: Array) -> Array:
+        single = self.settings.precision == "float32"
+        backend = self.backend.with_precision("float32" if single else "float64")
+        solve = self.solver.solve(backend.array(grids), self.settings.tol)
+        self._check(solve.converged)
+        return self.backend.array(solve.grids)
+
+    def _check(self, converged: bool) -> None:
+        if not converged:
+            self.converged = False
+            warn_unconverged(f"The {self.settings.solver} solver")
+
+    def combine(self, weights: Array, queries: Queries) -> np.ndarray:
+        return self._combine(weights, queries, np.arange(len(queries)))
+
+    def _combine(self, weights: Array, queries: Queries, chosen: np.ndarray) -> np.ndarray:
+        result = np.zeros((weights.shape[0], len(queries)))
+        for places, block in queries.blocks(self.grid.shape, chosen):
+            terms = (term.product_at(weights, block.cells) for term in self.cross(block))
+            result[:, places] = to_host(sum(terms))
+        return result
+
+    @cached_property
+    def _grid_mean(self) -> np.ndarray:
+        terms = self.hyperparameters.between(self.model.levels, self.model.levels)
+        return to_host(sum(term @ self.weights for term in terms)).ravel()
+
+    def mean(self, queries: Queries) -> np.ndarray:
+        positions = queries.positions(self.grid.shape)
+        mean = self._combine(self.weights, queries, np.flatnonzero(positions < 0))[0]
+        if (positions >= 0).any():
+            mean[positions >= 0] = self._grid_mean[positions[positions >= 0]]
+        return mean
+
+    def variance(self, queries: Queries) -> np.ndarray:
+        if self.grid.n_uncertain and self.settings.variance == "exact":
+            return self._exact_variance(queries)
+        variance = np.full(len(queries), np.nan)
+        if self.grid.n_uncertain:
+            variance = self.spread.at_cells(queries.positions(self.grid.shape))
+        for places, block in queries.blocks(self.grid.shape, np.flatnonzero(np.isnan(variance))):
+            variance[places] = self._variance_anywhere(block)
+        return variance
+
+    def _variance_anywhere(self, queries: Queries) -> np.ndarray:
+        spectrum, cross = self.solver.spectrum, self.cross(queries)
+        bases = spectrum.basis.factors
+        rotated = [[rows @ b for rows, b in zip(t.factors, bases, strict=True)] for t in cross]
+        explained = np.zeros(len(queries))
+        for i, first in enumerate(rotated):
+            for second in rotated[: i + 1]:
+                squares = Kronecker(tuple(a * b for a, b in zip(first, second, strict=True)))
+                part = to_host(squares.product_at(spectrum.shrinkage[None, ...], queries.cells))[0]
+                explained += part if first is second else 2 * part
+        variance = remaining(self.prior(queries), explained)
+        if self.grid.n_uncertain:
+            closest = (to_host(self.backend.xp.argmax(rows, axis=1)) for rows in cross[0].factors)
+            nearest = [levels[c] for levels, c in zip(closest, queries.cells, strict=True)]
+            terms = [Kronecker(tuple(factors)) for factors in rotated]
+            positions = np.ravel_multi_index(tuple(nearest), self.grid.shape)
+            variance += self.spread.added(terms, queries.cells, positions)
+        return variance
+
+    def _exact_variance(self, queries: Queries) -> np.ndarray:
+        explained = []
+        for grids in self._cross_grids(queries):
+            gram, converged = self.solver.gram(grids, self.settings.tol)
+            self._check(converged)
+            explained.append(np.diag(to_host(gram)))
+        return remaining(self.prior(queries), np.concatenate(explained))
+
+    def explained(self, queries: Queries) -> np.ndarray:
+        rows = [self.combine(self._solve_grids(g), queries) for g in self._cross_grids(queries)]
+        return np.concatenate(rows)
+
+    def _cross_grids(self, queries: Queries) -> Iterator[Array]:
+        """Yield each query's covariance with the whole grid, a batch at a time."""
+        xp, start = self.backend.xp, 0
+        for size in batch_sizes(len(queries), max(self.grid.size, 2**14)):
+            block, start, grids = queries.subset(slice(start, start + size)), start + size, 0.0
+            for term in self.cross(block):
+                grid = self.backend.ones(size, 1, 1)
+                for factor, cells in zip(term.factors, block.cells, strict=True):
+                    rows = xp.take(factor, self.backend.index(cells), axis=0)
+                    grid = xp.reshape(grid, (size, -1, 1)) * rows[:, None, :]
+                grids = grids + grid
+            yield xp.reshape(grids, (size, *self.grid.shape))
+
+    def log_likelihood(self) -> float:
+        if self.grid.n_uncertain and self.grid.n_observed <= MOST_ROWS_FOR_EXACT_LIKELIHOOD:
+            return DenseSolver(self.model).log_likelihood()
+        rng = np.random.default_rng(self.settings.seed)
+        n_probes = int(np.clip(2**23 // self.grid.size, 8, 64))
+        log_determinant, converged = self.solver.log_determinant(rng, n_probes)
+        self._check(converged)
+        fit = total(self.weights * self.solver.targets(self.backend))
+        return self.model.log_likelihood(fit, log_determinant)

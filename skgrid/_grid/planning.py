@@ -1,0 +1,99 @@
+"""Choosing a solver by its cost, and refusing a table that none can take."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from .._linalg.backend import Backend, select_backend
+from .._tables.limits import TooLargeError, fits_in_memory, require_memory
+from .covariance import GridCovariance
+from .fill import FillSolver
+from .ignore import IgnoreSolver
+from .layout import Grid
+from .solver import GridSolver
+
+MOST_DENSE_ROWS = 15_000
+MOST_LEVELS = 20_000
+MOST_CELLS_PER_ROW = 1_000
+ALWAYS_DENSE_ROWS = 1_000
+FILL_UP_TO = 0.9
+"""The share of gaps past which ignoring them is cheaper than filling them."""
+SINGLE_PRECISION_FROM = 20_000
+"""Smaller grids are quick in double precision."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to compute. These are plain values, and are saved with a model."""
+
+    solver: str
+    variance: str
+    n_samples: int | None
+    tol: float
+    max_solver_iter: int
+    precision: str
+    device: str
+    seed: int
+    verbose: int
+
+    @property
+    def backend(self) -> Backend:
+        return select_backend(self.device)
+
+    def rough_backend(self, solver: GridSolver) -> Backend:
+        """Return the backend for loose solves, which is single precision where that is safe."""
+        precision = self.precision
+        if precision == "auto":
+            large = solver.grid.size >= SINGLE_PRECISION_FROM and isinstance(solver, FillSolver)
+            precision = "float32" if large else "float64"
+        return self.backend.with_precision(precision)
+
+    def grid_solver(self, covariance: GridCovariance, rank: int | None = None) -> GridSolver:
+        if self.solver == "fill":
+            return FillSolver(covariance, self.max_solver_iter)
+        return IgnoreSolver(covariance, self.max_solver_iter, rank)
+
+
+def dense_bytes(grid: Grid) -> float:
+    return 8.0 * (5 * grid.n_observed**2 + 6 * sum(size**2 for size in grid.shape))
+
+
+def grid_bytes(grid: Grid) -> float:
+    return 500.0 * grid.size + 8.0 * 14 * sum(size**2 for size in grid.shape)
+
+
+def cheapest_solver(grid: Grid) -> str:
+    """Choose by the cost of one likelihood evaluation, among the solvers that fit."""
+    rows, cubes = grid.n_observed, sum(size**3 for size in grid.shape)
+    product = grid.size * sum(grid.shape)
+    # Lin et al.: past this point a Kronecker product costs more than a dense one.
+    past_break_even = product >= rows**2
+    # An evaluation takes some thousands of products, beside its eigendecompositions.
+    cheap = rows <= ALWAYS_DENSE_ROWS or rows**3 <= 3000 * product + 10 * cubes
+    possible = rows <= MOST_DENSE_ROWS and fits_in_memory(dense_bytes(grid))
+    if possible and (past_break_even or cheap):
+        return "dense"
+    return "fill" if grid.gap_share <= FILL_UP_TO else "ignore"
+
+
+def choose_solver(grid: Grid, asked: str, factors: str) -> str:
+    """Return the solver to use, or refuse. ``factors`` describes them for the error."""
+    solver = cheapest_solver(grid) if asked == "auto" else asked
+    rows = grid.n_observed
+    if solver == "dense":
+        advice = "Use solver='auto', or fit on fewer rows."
+        require_memory(dense_bytes(grid), f"The dense solver on {rows:,} rows", advice)
+        return solver
+    advice = (
+        "Round the coordinates so that rows share levels, drop any column that differs from row "
+        f"to row, or fit on at most {MOST_DENSE_ROWS:,} rows."
+    )
+    sparse = asked == "auto" and grid.size > MOST_CELLS_PER_ROW * rows
+    if sparse or max(grid.shape) > (MOST_LEVELS if len(grid.shape) > 1 else MOST_DENSE_ROWS):
+        raise TooLargeError(
+            f"These {rows:,} rows form no grid that can be solved: the factors are {factors}. A "
+            f"factor may have {MOST_LEVELS:,} levels, and a grid {MOST_CELLS_PER_ROW:,} cells for "
+            f"each row. A dense GP would need about {dense_bytes(grid) / 1e9:,.0f} GB. {advice}"
+        )
+    require_memory(grid_bytes(grid), f"The grid of {factors}", advice)
+    return solver

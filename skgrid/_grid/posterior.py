@@ -1,0 +1,169 @@
+"""Predictions from a grid's covariance: what all solvers share, and the dense solver's."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from .._base.regressor import Posterior, remaining
+from .._linalg.backend import Array, covariance_root, to_host
+from .._linalg.operators import Kronecker, Selection
+from .._tables.limits import require_memory
+from .covariance import GridCovariance
+from .dense import DenseSolver
+from .planning import Settings
+from .queries import BLOCK_ENTRIES, Queries
+
+
+class GridPosterior(Posterior):
+    """A GP conditioned on the observed cells of a grid.
+
+    ``weights`` is ``α = A_XX⁻¹ y``, as `solve` returns it. It is computed if it is not given.
+    """
+
+    def __init__(
+        self,
+        covariance: GridCovariance,
+        factors: list[list[int]],
+        settings: Settings,
+        weights: np.ndarray | None = None,
+    ) -> None:
+        self.model, self.factors, self.settings = covariance, factors, settings
+        self.hyperparameters, self.grid = covariance.covariance, covariance.grid
+        self.backend = covariance.backend
+        self.n_outputs = self.grid.shape[-1] if len(self.grid.shape) > len(factors) else 1
+        self.converged = True
+        if weights is None:
+            self.weights = self.solve(self.backend.array(self.grid.values[None]))
+        else:
+            self.weights = self.backend.array(weights)
+
+    @abstractmethod
+    def solve(self, targets: Array) -> Array:
+        """Return the weights for each row of values at the observed cells."""
+
+    @abstractmethod
+    def combine(self, weights: Array, queries: Queries) -> np.ndarray:
+        """Return the queries' covariance with the grid, times each set of weights."""
+
+    @abstractmethod
+    def variance(self, queries: Queries) -> np.ndarray:
+        """Return the posterior variance, without the white noise."""
+
+    @abstractmethod
+    def explained(self, queries: Queries) -> np.ndarray:
+        """Return the part of the queries' prior covariance that the data explain."""
+
+    @abstractmethod
+    def log_likelihood(self) -> float: ...
+
+    def mean(self, queries: Queries) -> np.ndarray:
+        return self.combine(self.weights, queries)[0]
+
+    def locate(self, X: np.ndarray, outputs: Sequence[int] | None = None) -> Queries:
+        outputs = range(self.n_outputs) if outputs is None else outputs
+        return Queries.of(X, self.factors, self.grid, outputs)
+
+    def cross(self, queries: Queries) -> list[Kronecker]:
+        """Return the terms of the covariance of the queries' levels with the grid's."""
+        levels = [self.backend.array(levels) for levels in queries.levels]
+        return self.hyperparameters.between(levels, self.model.levels)
+
+    def prior(self, queries: Queries) -> np.ndarray:
+        return self.hyperparameters.variances(queries.levels, queries.cells)
+
+    def moments(self, X: np.ndarray, spread: bool) -> tuple[np.ndarray, np.ndarray | None]:
+        queries = self.locate(X)
+        variance = self.variance(queries).reshape(len(X), -1) if spread else None
+        return self.mean(queries).reshape(len(X), -1), variance
+
+    def noise(self, X: np.ndarray) -> np.ndarray:
+        relative = self.hyperparameters.output_noise
+        noise = self.hyperparameters.noise * (1.0 if relative is None else relative)
+        return np.broadcast_to(noise, (len(X), self.n_outputs))
+
+    def covariance(self, X: np.ndarray, outputs: Sequence[int]) -> np.ndarray:
+        queries = self.locate(X, outputs)
+        levels = [self.backend.array(levels) for levels in queries.levels]
+        terms = self.hyperparameters.between(levels, levels)
+        prior = sum(term.entries(queries.cells, queries.cells) for term in terms)
+        return to_host(prior) - self.explained(queries)
+
+    def sample(self, X: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Draw from the prior on a grid that has the queries too, and correct by the data."""
+        queries, grid, backend = self.locate(X), self.grid, self.backend
+        levels, cells = [], []
+        for trained, asked, known, own in zip(
+            grid.levels, queries.levels, queries.known, queries.cells, strict=True
+        ):
+            levels.append(backend.array(np.concatenate([trained, asked[known < 0]])))
+            cells.append(np.where(known < 0, len(trained) + np.cumsum(known < 0) - 1, known)[own])
+        shape = tuple(x.shape[0] for x in levels)
+        # Scattered rows would span a vast grid, and then their joint covariance is cheaper.
+        if math.prod(shape) > max(4 * grid.size, len(queries) ** 2) or math.prod(shape) > 2**27:
+            return super().sample(X, count, rng)
+        self.require_factorable(shape)
+        terms = self.hyperparameters.between(levels, levels)
+        roots = [Kronecker(tuple(map(covariance_root, term.factors))) for term in terms]
+        asked_cells = backend.index(np.ravel_multi_index(tuple(cells), shape))
+        observed = Selection.of(np.ravel_multi_index(grid.cells, shape), shape, backend)
+        noise = backend.array(np.sqrt(self.model.cell_noise + self.model.extra))
+        xp, deviations = backend.xp, []
+        for size in batch_sizes(count, math.prod(shape)):
+            prior = sum(root @ backend.normal(rng, size, *shape) for root in roots)
+            data = observed.gather(prior) + noise * backend.normal(rng, size, grid.n_observed)
+            there = to_host(xp.take(xp.reshape(prior, (size, -1)), asked_cells, axis=1))
+            deviations.append(there - self.combine(self.solve(data), queries))
+        return (self.mean(queries) + np.concatenate(deviations)).T.reshape(len(X), -1, count)
+
+    @staticmethod
+    def require_factorable(shape: tuple[int, ...]) -> None:
+        require_memory(
+            8.0 * 6 * sum(size**2 for size in shape),
+            f"Drawing jointly at {max(shape):,} levels of one factor",
+            "Ask for fewer distinct rows at a time.",
+        )
+
+
+def batch_sizes(count: int, length: int) -> Iterator[int]:
+    """Split ``count`` vectors of this length into batches of bounded memory."""
+    step = max(1, BLOCK_ENTRIES // length)
+    return (min(step, count - start) for start in range(0, count, step))
+
+
+class DensePosterior(GridPosterior):
+    """Weights are vectors over the observed cells, and everything is exact."""
+
+    @cached_property
+    def solver(self) -> DenseSolver:
+        return DenseSolver(self.model)
+
+    def solve(self, targets: Array) -> Array:
+        return self.solver.solve(targets)
+
+    def combine(self, weights: Array, queries: Queries) -> np.ndarray:
+        return np.concatenate([to_host(weights @ rows.mT) for rows in self._rows(queries)], axis=1)
+
+    def variance(self, queries: Queries) -> np.ndarray:
+        whites = (rows @ self.solver.whitener.mT for rows in self._rows(queries))
+        explained = [to_host(self.backend.xp.vecdot(white, white)) for white in whites]
+        return remaining(self.prior(queries), np.concatenate(explained))
+
+    def explained(self, queries: Queries) -> np.ndarray:
+        whitener = self.solver.whitener
+        white = self.backend.xp.concat([rows @ whitener.mT for rows in self._rows(queries)])
+        return to_host(white @ white.mT)
+
+    def log_likelihood(self) -> float:
+        return self.solver.log_likelihood()
+
+    def _rows(self, queries: Queries) -> Iterator[Array]:
+        """Yield the queries' covariance with the observed cells, a block at a time."""
+        step = max(1, BLOCK_ENTRIES // self.grid.n_observed)
+        for start in range(0, len(queries), step):
+            block = queries.subset(slice(start, start + step))
+            yield sum(term.entries(block.cells, self.grid.cells) for term in self.cross(block))

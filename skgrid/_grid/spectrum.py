@@ -1,0 +1,128 @@
+"""Closed forms on a full grid, from one eigendecomposition per axis.
+
+With ``Kⱼ Bⱼ = Nⱼ Bⱼ Λⱼ`` and ``Bⱼᵀ Nⱼ Bⱼ = I``, put ``B = ⊗ Bⱼ`` and ``λ = ⊗ Λⱼ``. Then
+``A⁻¹ = B diag(1 / (1 + λ)) Bᵀ = N⁻¹ − B diag(λ / (1 + λ)) Bᵀ``.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+from .._linalg.backend import Array, Backend, cholesky, invert_lower, log_determinant, total
+from .._linalg.operators import Kronecker, Operator, Sum, multiply_along, outer
+from .covariance import GridCovariance, Part
+
+
+@dataclass(frozen=True)
+class Spectral:
+    """``B diag(values) Bᵀ``."""
+
+    basis: Kronecker
+    values: Array
+
+    def __matmul__(self, grids: Array) -> Array:
+        cores = self.basis.T @ grids
+        cores *= self.values
+        return self.basis @ cores
+
+
+class Spectrum:
+    """The eigenbases of a full grid's covariance."""
+
+    def __init__(self, covariance: GridCovariance) -> None:
+        self.backend, self.shape = covariance.backend, covariance.grid.shape
+        xp = self.backend.xp
+        bases, rotations, whiteners, self.values = [], [], [], []
+        self._noise_log_determinant = 0.0
+        for signal, noise in zip(covariance.signal, covariance.noise, strict=True):
+            whitener, logs = _whitener(noise)
+            self._noise_log_determinant += logs * (math.prod(self.shape) // signal.shape[0])
+            values, vectors = xp.linalg.eigh(Kronecker((whitener, whitener)) @ signal[None, ...])
+            # Kernel matrices have no negative eigenvalues, except by rounding.
+            self.values.append(xp.clip(values[0, ...], 0.0, None))
+            rotations.append(vectors[0, ...])
+            whiteners.append(whitener)
+            bases.append(multiply_along(Kronecker((whitener,)).T.factors[0], rotations[-1], 0))
+        self.basis = Kronecker(tuple(bases))
+        self._rotation, self._whitener = Kronecker(tuple(rotations)), Kronecker(tuple(whiteners))
+        self._inverses: dict[str, Operator] = {}
+
+    @cached_property
+    def shrinkage(self) -> Array:
+        """The grid of ``1 / (1 + λ)``."""
+        return 1 / (1 + outer(self.values))
+
+    def inverse(self, backend: Backend) -> Operator:
+        """Return ``A⁻¹`` in the precision of ``backend``."""
+        if backend.precision not in self._inverses:
+            self._inverses[backend.precision] = self._cheapest_inverse(backend)
+        return self._inverses[backend.precision]
+
+    def ranks(self) -> list[int]:
+        """Count the eigenvectors of each axis whose ``λ`` can be told from zero."""
+        tops = [total(values[-1:]) for values in self.values]
+        share = max(1e-12 / max(math.prod(tops), 1e-300), 1e-15)
+        xp = self.backend.xp
+        kept = (
+            xp.astype(v > share * top, v.dtype) for v, top in zip(self.values, tops, strict=True)
+        )
+        return [max(1, int(total(flags))) for flags in kept]
+
+    def leading(self, ranks: list[int]) -> tuple[Kronecker, Array]:
+        """Return the basis and the grid of ``λ`` for the largest eigenvalues of each axis."""
+        bases = (basis[:, -rank:] for basis, rank in zip(self.basis.factors, ranks, strict=True))
+        values = outer([values[-rank:] for values, rank in zip(self.values, ranks, strict=True)])
+        return Kronecker(tuple(bases)), values
+
+    def noise_inverse(self) -> Kronecker:
+        return Kronecker(
+            tuple(
+                w if w is None else w * w if w.ndim == 1 else w.mT @ w
+                for w in self._whitener.factors
+            )
+        )
+
+    def _cheapest_inverse(self, backend: Backend) -> Operator:
+        ranks = self.ranks()
+        if sum(ranks) > sum(self.shape) / 2:
+            return Spectral(self.basis.cast(backend), backend.array(self.shrinkage))
+        basis, values = self.leading(ranks)
+        smooth = Spectral(basis.cast(backend), backend.array(-values / (1 + values)))
+        return Sum((self.noise_inverse().cast(backend), smooth))
+
+    def inverse_root(self, white: Array) -> Array:
+        """Turn white grids into draws from ``N(0, A⁻¹)``.
+
+        Rotating first makes a draw independent of the arbitrary signs of the eigenvectors, so
+        it moves smoothly with the hyperparameters and a solve can start from the last.
+        """
+        backend = Backend.of(white)
+        cores = self._rotation.cast(backend).T @ white
+        return self.basis.cast(backend) @ (cores * backend.array(self.shrinkage**0.5))
+
+    def squared_basis(self) -> Kronecker:
+        """Return ``B ∘ B``, which maps `shrinkage` to the diagonal of ``A⁻¹``."""
+        return Kronecker(tuple(basis * basis for basis in self.basis.factors))
+
+    def log_determinant(self) -> float:
+        return self._noise_log_determinant - total(self.backend.xp.log(self.shrinkage))
+
+    def log_determinant_slope(self, part: Part) -> Array:
+        """Return the derivative of ``log |A|`` in one factor."""
+        (term, axis), xp = part, self.backend.xp
+        rows = [v[None, :] if term == "signal" else xp.ones_like(v)[None, :] for v in self.values]
+        weights = Kronecker(tuple(rows)).without(axis) @ self.shrinkage[None, ...]
+        half = self.basis.factors[axis] * xp.reshape(weights, (-1,)) ** 0.5
+        return half @ half.mT
+
+
+def _whitener(noise: Array | None) -> tuple[Array | None, float]:
+    """Return ``W`` with ``W N Wᵀ = I``, and ``log |N|``."""
+    if noise is None:
+        return None, 0.0
+    if noise.ndim == 1:
+        return noise**-0.5, total(Backend.of(noise).xp.log(noise))
+    root = cholesky(noise)
+    return invert_lower(root), log_determinant(root)

@@ -1,0 +1,114 @@
+"""The variance that gaps add, from one batch of posterior draws that serves every query."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from .._base.progress import progress_bar, warn_unconverged
+from .._base.regressor import remaining
+from .._linalg.backend import Array, Backend, to_host
+from .._linalg.operators import Kronecker
+from .planning import Settings
+from .posterior import batch_sizes
+from .solver import GridSolver
+
+DRAW_TOLERANCE = 0.01
+FEWEST_DRAWS, MOST_DRAWS = 32, 2048
+MOST_STORED = 2**26
+"""The draws stop when they would cover this many cells in all."""
+MEDIAN_ERROR, TAIL_ERROR = 0.017, 0.08
+"""The draws go on until standard deviations are this accurate, at the median and the 95% point."""
+
+
+class GapSpread:
+    """Posterior deviations ``e`` of the uncertain cells, whose precision is ``Q``.
+
+    Within each block ``b`` of the preconditioner the variance is known, and only the rest is
+    sampled: ``Var(e_b) = Q_bb⁻¹ + Var(e_b − Q_bb⁻¹ (Q e)_b)``.
+    """
+
+    def __init__(self, solver: GridSolver, settings: Settings) -> None:
+        self.solver, self.backend = solver, settings.rough_backend(solver)
+        gaps, grid, model = solver.gaps, solver.grid, solver.covariance
+        self.places = to_host(gaps.selection.places)
+        self.batches: list[Array] = []
+        self.count, self._squares = 0, np.zeros(gaps.size)
+        self._known = to_host(gaps.jacobi.inverse_diagonal())
+        relative = model.covariance.relative_noise(len(grid.shape) - 1, grid.levels[-1])
+        self._white = model.white * relative[gaps.blocks.cells % grid.shape[-1]]
+        self._lift = 1 + self._white * to_host(gaps.measured)
+
+        rng = np.random.default_rng([settings.seed, 1])
+        most = int(np.clip(MOST_STORED // grid.size, FEWEST_DRAWS, MOST_DRAWS))
+        wanted = settings.n_samples or int(np.clip(2**21 // grid.size, FEWEST_DRAWS, MOST_DRAWS))
+        with progress_bar(settings.verbose, "Error bars", unit="draw") as bar:
+            while self.count < wanted:
+                for size in batch_sizes(wanted - self.count, grid.size):
+                    self._draw(rng, size)
+                    bar.update(size)
+                wanted = settings.n_samples or min(most, self._needed())
+
+    def _draw(self, rng: np.random.Generator, size: int) -> None:
+        gaps, backend = self.solver.gaps, self.backend
+        solve = self.solver.deviations(rng, size, backend, DRAW_TOLERANCE)
+        if not solve.converged:
+            warn_unconverged("The solve for standard deviations")
+        draws = gaps.selection.gather(solve.grids)
+        rest = draws - gaps.jacobi.cast(backend) @ (gaps.operator(backend) @ draws)
+        self._squares += to_host(backend.xp.sum(rest * rest, axis=0))
+        self.batches.append(draws)
+        self.count += size
+        self.variances = self._known + self._squares / self.count
+        # Take out the white noise of the full grid, which a noisier observation partly reveals.
+        self.latent = self._lift * remaining(self.variances * self._lift, self._white)
+
+    def _needed(self) -> int:
+        """Return how many draws reach the errors above, for the share that is sampled."""
+        shares = self._lift**2 * self._squares / self.count / self.latent
+        normals = np.abs(np.random.default_rng(0).standard_normal(max(len(shares), 4096)))
+        errors = np.quantile(np.resize(shares, len(normals)) * normals / np.sqrt(2), [0.5, 0.95])
+        return int(np.max(errors / [MEDIAN_ERROR, TAIL_ERROR]) ** 2)
+
+    def at_cells(self, positions: np.ndarray) -> np.ndarray:
+        """Return the posterior variance at positions that are uncertain cells, and else NaN."""
+        places = np.where(positions >= 0, self.places[positions], len(self.latent))
+        return np.append(self.latent, np.nan)[places]
+
+    @cached_property
+    def _cores(self) -> list[Array]:
+        """``A⁻¹ e`` in the eigenbasis, where single precision loses nothing to cancellation."""
+        spectrum, selection = self.solver.spectrum, self.solver.gaps.selection
+        rotate, shrinkage = (
+            spectrum.basis.cast(self.backend).T,
+            self.backend.array(spectrum.shrinkage),
+        )
+        return [(rotate @ selection.scatter(draws)) * shrinkage for draws in self.batches]
+
+    def added(
+        self, rotated: Sequence[Kronecker], cells: Sequence[np.ndarray], nearest: np.ndarray
+    ) -> np.ndarray:
+        """Return the variance of the full-grid mean at some queries, over the draws.
+
+        ``rotated`` is their covariance with the grid, in the eigenbasis. If the ``nearest`` cell
+        is uncertain, its well-known variance stands in for the part that moves with it.
+        """
+        precise: Backend = self.solver.backend
+        places, size = self.places[nearest], len(self.variances)
+        index = precise.index(np.minimum(places, size - 1))
+        squares, products, anchors = np.zeros((3, len(nearest)))
+        for cores, draws in zip(self._cores, self.batches, strict=True):
+            start = 0
+            for count in batch_sizes(cores.shape[0], 16 * len(nearest)):
+                some, start = slice(start, start + count), start + count
+                grids = precise.array(cores[some, ...])
+                moves = to_host(sum(term.product_at(grids, cells) for term in rotated))
+                anchor = to_host(precise.xp.take(draws[some, :], index, axis=1)).astype(float)
+                squares += np.sum(moves * moves, axis=0)
+                products += np.sum(moves * anchor, axis=0)
+                anchors += np.sum(anchor * anchor, axis=0)
+        slopes = np.where(places < size, products / np.where(anchors > 0, anchors, 1.0), 0.0)
+        residual = np.abs(squares - slopes * products) / self.count
+        return residual + slopes**2 * self.variances[to_host(index)]

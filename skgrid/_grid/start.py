@@ -1,0 +1,112 @@
+"""The covariance that a fit starts from, and how a learned one is reported."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.gaussian_process.kernels import ConstantKernel, Kernel
+
+from .._base.defaults import (
+    coregional,
+    default_kernel,
+    matern,
+    prepare_kernel,
+    split_white,
+    starting_noise,
+    with_amplitude,
+)
+from .._tables.columns import Column
+from .._tables.table import Table
+from ..kernels import Coregional, Nugget, OnColumns
+from .covariance import Covariance
+from .factors import series_factor
+from .layout import Grid
+
+
+def starting_covariance(
+    table: Table,
+    grid: Grid,
+    factors: list[list[int]],
+    *,
+    kernel: Any,
+    noise: Any,
+    series_noise: Any,
+    learning: bool,
+) -> Covariance:
+    """Build the model that an estimator's arguments describe."""
+    columns = [[table.schema.columns[j] for j in factor] for factor in factors]
+    kernels = _factor_kernels(kernel, columns, grid, learning)
+    unit, white = table.unit, 0.0
+    if len(factors) == 1:
+        # Written for scikit-learn's GP, a white term means noise on each row.
+        kernels[0], white = split_white(kernels[0])
+    noises = starting_noise(noise, white, table.n_outputs, 0.03 * unit)
+    level = float(noises[0] if np.ptp(noises) == 0 else np.exp(np.log(noises).mean()))
+
+    axis, series = len(factors) - 1, None
+    if isinstance(series_noise, Kernel):
+        series = prepare_kernel(series_noise, columns[axis], grid.levels[axis])
+    elif series_noise == "auto" and learning and len(factors) > 1:
+        found = series_factor(factors, grid.shape, table.schema)
+        if found is not None:
+            axis, series = found, _series_kernel(columns[found], grid.levels[found], unit)
+    return Covariance(
+        amplitude=unit if learning and kernel is None else 1.0,
+        kernels=tuple(kernels),
+        noise=level,
+        series_axis=axis,
+        series=series,
+        output_noise=noises / level if table.n_outputs > 1 else None,
+        unit=unit,
+    )
+
+
+def _factor_kernels(
+    given: Any, columns: list[list[Column]], grid: Grid, learning: bool
+) -> list[Kernel]:
+    count, n_axes = len(columns), len(grid.shape)
+    kernels = list(given) if isinstance(given, list | tuple) else [given] * count
+    if len(kernels) not in (count, n_axes):
+        names = [[column.name for column in factor] for factor in columns]
+        raise ValueError(
+            f"kernel is a list of {len(kernels)}, but there are {count} factors: {names}. Give "
+            "one kernel for each, or set factors."
+        )
+    for axis, own in enumerate(columns):
+        if kernels[axis] is not None:
+            kernels[axis] = prepare_kernel(kernels[axis], own, grid.levels[axis])
+            continue
+        kernels[axis] = default_kernel(own, grid.levels[axis])
+        # With one factor, a nugget could not be told from white noise.
+        if count > 1 and any(column.kind != "label" for column in own):
+            kernels[axis] += Nugget(0.01)
+    if len(kernels) > count:
+        kernels[-1] = prepare_kernel(kernels[-1], [Column("output", "number")], grid.levels[-1])
+    elif n_axes > count:
+        independent = Coregional(mixing=np.zeros((grid.shape[-1], 1)), kappa=1.0)
+        kernels.append(coregional(grid.shape[-1]) if learning else independent)
+    return kernels
+
+
+def _series_kernel(columns: list[Column], levels: np.ndarray, unit: float) -> Kernel:
+    """Return a rough kernel along the factor's one number, or along its first date."""
+    size = ConstantKernel(0.03 * unit, (1e-8 * unit, 1e3 * unit))
+    if len(columns) == 1:
+        return size * matern(levels, nu=0.5, longest=30)
+    dates = [j for j, column in enumerate(columns) if column.kind == "date"][:1]
+    return size * OnColumns(matern(levels[:, dates], nu=0.5, longest=30), dates)
+
+
+def learned_attributes(covariance: Covariance) -> dict[str, Any]:
+    """Return values which, passed back as arguments, describe the same model."""
+    first, *rest = (clone(kernel) for kernel in covariance.kernels)
+    noise: Any = covariance.noise
+    series = covariance.series and clone(covariance.series)
+    if covariance.output_noise is not None:
+        noise = noise * covariance.output_noise
+        typical = float(np.exp(np.log(covariance.output_noise).mean()))
+        series = series and with_amplitude(series, typical)
+    kernels = [with_amplitude(first, covariance.amplitude), *rest]
+    return {"kernel_": kernels, "noise_": noise, "series_noise_": series}

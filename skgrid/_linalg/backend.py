@@ -1,0 +1,185 @@
+"""Where arrays live, and the operations that the Array API standard lacks."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import array_api_compat
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+import scipy.spatial.distance
+from array_api_compat import is_cupy_array, is_numpy_array
+
+Array = Any
+
+
+def namespace(array: Array) -> Any:
+    """Return the Array API functions that go with ``array``."""
+    return np if isinstance(array, np.ndarray) else array_api_compat.array_namespace(array)
+
+
+@dataclass(frozen=True)
+class Backend:
+    """An array library, one of its devices and a floating-point precision."""
+
+    xp: Any = np
+    device: Any = "cpu"
+    precision: str = "float64"
+
+    @classmethod
+    def of(cls, array: Array) -> Backend:
+        """Return the backend that holds the floating-point ``array``."""
+        xp = namespace(array)
+        precision = "float32" if array.dtype == xp.float32 else "float64"
+        return cls(xp, array_api_compat.device(array), precision)
+
+    @property
+    def dtype(self) -> Any:
+        return getattr(self.xp, self.precision)
+
+    def with_precision(self, precision: str) -> Backend:
+        return replace(self, precision=precision)
+
+    def array(self, values: Any) -> Array:
+        """Bring numbers to this device and precision, copying only if needed."""
+        if hasattr(values, "dtype") and not is_numpy_array(values):
+            return self.xp.astype(values, self.dtype, copy=False)
+        return self.xp.asarray(np.asarray(values, dtype=self.precision), device=self.device)
+
+    def flushed(self, matrix: Array) -> Array:
+        """Like `array`, but zero the entries whose products would be subnormal, and so slow."""
+        if self.precision == "float32":
+            sizes = self.xp.abs(matrix)
+            matrix = self.xp.where(sizes > 1e-14 * self.xp.max(sizes), matrix, 0.0)
+        return self.array(matrix)
+
+    def index(self, values: Any) -> Array:
+        return self.xp.asarray(np.asarray(values, dtype=np.int64), device=self.device)
+
+    def zeros(self, *shape: int) -> Array:
+        return self.xp.zeros(shape, dtype=self.dtype, device=self.device)
+
+    def ones(self, *shape: int) -> Array:
+        return self.xp.ones(shape, dtype=self.dtype, device=self.device)
+
+    def eye(self, size: int) -> Array:
+        return self.xp.eye(size, dtype=self.dtype, device=self.device)
+
+    def normal(self, rng: np.random.Generator, *shape: int) -> Array:
+        """Draw standard normals on the host, so a seed means the same on every device."""
+        return self.array(rng.standard_normal(shape, dtype=np.float32))
+
+
+DEVICES: dict[str, Callable[[str], Backend]] = {"cpu": lambda number: Backend()}
+"""For each kind of device, a function from the text after the colon to its backend."""
+
+
+def select_backend(device: str) -> Backend:
+    """Return the backend for an estimator's ``device`` argument."""
+    kind, _, number = device.partition(":")
+    if kind not in DEVICES:
+        raise ValueError(f"device={device!r} is not supported. Use one of {sorted(DEVICES)}.")
+    return DEVICES[kind](number)
+
+
+def to_host(array: Array) -> np.ndarray:
+    """Return ``array`` as a NumPy array. Every copy off a device goes through here."""
+    if is_numpy_array(array):
+        return np.asarray(array)
+    if is_cupy_array(array):
+        return array.get()
+    default = namespace(array).__array_namespace_info__().default_device()
+    return np.from_dlpack(array.to_device(default))
+
+
+def total(array: Array) -> float:
+    """Sum every entry in double precision."""
+    xp = namespace(array)
+    return float(to_host(xp.sum(array, dtype=xp.float64)))
+
+
+def row_dots(left: Array, right: Array) -> Array:
+    """Return the inner product of each pair of vectors in two batches."""
+    xp = namespace(left)
+    count = left.shape[0]
+    return xp.vecdot(xp.reshape(left, (count, -1)), xp.reshape(right, (count, -1)))
+
+
+def cholesky(matrix: Array) -> Array:
+    """Return the lower Cholesky factor, or raise ``LinAlgError``."""
+    if is_numpy_array(matrix) and matrix.ndim == 2:
+        factor = scipy.linalg.cholesky(matrix.T, lower=False, check_finite=False).T
+    else:
+        factor = namespace(matrix).linalg.cholesky(matrix)
+    # Some libraries signal failure with NaN and do not raise.
+    if not np.isfinite(total(namespace(factor).linalg.diagonal(factor))):
+        raise np.linalg.LinAlgError("The matrix is not positive definite.")
+    return factor
+
+
+def invert_lower(factor: Array) -> Array:
+    """Invert a lower triangular matrix, so that later solves are plain products."""
+    if is_numpy_array(factor):
+        (invert,) = scipy.linalg.get_lapack_funcs(("trtri",), (factor,))
+        return invert(factor.T, lower=0)[0].T
+    xp = namespace(factor)
+    return xp.tril(xp.linalg.inv(factor))
+
+
+def log_determinant(factor: Array) -> float:
+    """Return ``log |L Lᵀ|`` for a triangular ``L``, summed over any batch."""
+    xp = namespace(factor)
+    return 2 * total(xp.log(xp.linalg.diagonal(factor)))
+
+
+def covariance_root(matrix: Array) -> Array:
+    """Return ``L`` with ``L Lᵀ = matrix`` to rounding, for a matrix that may be singular."""
+    xp = namespace(matrix)
+    variances = xp.linalg.diagonal(matrix)
+    for jitter in (1e-13, 1e-11, 1e-9):
+        with contextlib.suppress(np.linalg.LinAlgError):
+            return cholesky(add_diagonal(matrix, jitter * variances))
+    values, vectors = xp.linalg.eigh(matrix)
+    return vectors * xp.sqrt(xp.clip(values, 0.0, None))
+
+
+def add_diagonal(matrix: Array, diagonal: Array | float) -> Array:
+    """Return ``matrix + diag(diagonal)``, over any leading batch axes."""
+    if is_numpy_array(matrix):
+        result = matrix.copy()
+        np.einsum("...ii->...i", result)[...] += diagonal
+        return result
+    scale = diagonal if isinstance(diagonal, float) else diagonal[..., None]
+    return matrix + Backend.of(matrix).eye(matrix.shape[-1]) * scale
+
+
+def sum_by_index(rows: Array, index: np.ndarray, size: int) -> Array:
+    """Add up the rows of a matrix that share an ``index``, into ``size`` rows."""
+    if is_numpy_array(rows):
+        ones = np.ones(len(index), dtype=rows.dtype)
+        return (
+            scipy.sparse.csr_array((ones, (index, np.arange(len(index)))), (size, len(index)))
+            @ rows
+        )
+    backend = Backend.of(rows)
+    return backend.xp.take(backend.eye(size), backend.index(index), axis=1) @ rows
+
+
+def squared_distances(left: Array, right: Array) -> Array:
+    """Return squared distances between the rows of two arrays, over any batch axes."""
+    xp = namespace(left)
+    n_columns = left.shape[-1]
+    if is_numpy_array(left) and left.ndim == 2 and left.dtype == np.float64 and n_columns <= 16:
+        return scipy.spatial.distance.cdist(left, right, "sqeuclidean")
+    if n_columns <= 2:
+        return sum((left[..., :, None, j] - right[..., None, :, j]) ** 2 for j in range(n_columns))
+    squares = (-2 * left) @ right.mT
+    squares += xp.vecdot(left, left)[..., :, None]
+    squares += xp.vecdot(right, right)[..., None, :]
+    if left is right:
+        squares *= 1 - Backend.of(left).eye(left.shape[-2])
+    return xp.abs(squares)  # Cancellation can leave a tiny negative number.

@@ -1,0 +1,79 @@
+"""Batched, preconditioned conjugate gradients."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .backend import Array, Backend, row_dots, to_host
+from .operators import Operator
+
+
+@dataclass(frozen=True)
+class Solve:
+    """The outcome of an iterative solve."""
+
+    solution: Array
+    n_iter: int
+    converged: bool
+
+
+def conjugate_gradients(
+    operator: Operator,
+    rhs: Array,
+    *,
+    tol: float,
+    max_iter: int,
+    preconditioner: Operator | None = None,
+    start: Array | None = None,
+    metric: Operator | None = None,
+    unit: float = np.inf,
+    history: list[tuple[np.ndarray, np.ndarray]] | None = None,
+) -> Solve:
+    """Solve ``A x = b`` for each row ``b`` of ``rhs``, with ``A`` positive definite.
+
+    A row has converged when its residual has ``rᵀ M r ≤ tol² · min(bᵀ M b, unit)``. ``M`` is
+    ``metric``, or else the preconditioner, which approximates ``A⁻¹``. A finite ``unit`` thus
+    asks for an absolute accuracy too. ``history`` collects each iteration's step lengths and
+    direction weights, which are zero for the rows that have converged.
+    """
+    backend = Backend.of(rhs)
+    xp = backend.xp
+
+    def precondition(residual: Array) -> tuple[Array, Array, Array]:
+        smoothed = residual if preconditioner is None else preconditioner @ residual
+        energy = row_dots(residual, smoothed)
+        return smoothed, energy, energy if metric is None else row_dots(residual, metric @ residual)
+
+    def ratio(top: Array, bottom: Array, active: Array) -> Array:
+        usable = active & (bottom > 0)
+        safe = xp.where(usable, bottom, xp.ones_like(bottom))
+        return xp.where(usable, top / safe, xp.zeros_like(top))
+
+    solution, residual = xp.zeros_like(rhs), xp.asarray(rhs, copy=True)
+    smoothed, energy, size = precondition(residual)
+    goal = tol**2 * xp.clip(size, None, unit)
+    if start is not None:
+        solution = solution + start
+        residual -= operator @ solution
+        smoothed, energy, size = precondition(residual)
+    direction = xp.asarray(smoothed, copy=True)
+
+    for n_iter in range(max_iter + 1):
+        active = size > goal
+        if n_iter == max_iter or not to_host(xp.any(active)):
+            break
+        image = operator @ direction
+        step = ratio(energy, row_dots(direction, image), active)
+        solution += step[:, None] * direction
+        residual -= step[:, None] * image
+        previous = energy
+        smoothed, energy, size = precondition(residual)
+        weight = ratio(energy, previous, active)
+        direction *= weight[:, None]
+        direction += smoothed
+        if history is not None:
+            history.append((to_host(step), to_host(weight)))
+    # Asked this way round, a NaN counts as a failure.
+    return Solve(solution, n_iter, bool(to_host(xp.all(size <= goal))))

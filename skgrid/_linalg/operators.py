@@ -1,0 +1,186 @@
+"""Structured matrices that only multiply.
+
+``operator @ batch`` applies the operator to each ``batch[i]``.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Protocol
+
+import numpy as np
+
+from .backend import Array, Backend, namespace
+
+
+class Operator(Protocol):
+    def __matmul__(self, batch: Array, /) -> Array: ...
+
+
+def multiply_along(factor: Array | None, grids: Array, axis: int) -> Array:
+    """Multiply one axis by a matrix, by a diagonal (a vector), or by the identity (None)."""
+    if factor is None:
+        return grids
+    xp = namespace(grids)
+    before, after = grids.shape[:axis], grids.shape[axis + 1 :]
+    if factor.ndim == 1:
+        return grids * xp.reshape(factor, (-1,) + (1,) * len(after))
+    size, lead, trail = grids.shape[axis], math.prod(before), math.prod(after)
+    stack = xp.reshape(grids, (lead, size, trail))
+    if trail == 1 or (lead > 1 and trail < max(size // 2, 16)):
+        # One large product beats many thin ones, even with two transposes.
+        rows = xp.reshape(stack.mT, (lead * trail, size)) @ factor.mT
+        product = xp.reshape(rows, (lead, trail, factor.shape[0])).mT
+    else:
+        product = factor @ stack
+    return xp.reshape(product, (*before, factor.shape[0], *after))
+
+
+def unfold(grids: Array, axis: int) -> Array:
+    """Flatten an array to a matrix whose rows run along ``axis``."""
+    xp = namespace(grids)
+    return xp.reshape(xp.moveaxis(grids, axis, 0), (grids.shape[axis], -1))
+
+
+def outer(vectors: Sequence[Array]) -> Array:
+    """Return the grid ``v₁ ⊗ … ⊗ v_F``."""
+    return reduce(lambda grid, vector: grid[..., None] * vector, vectors)
+
+
+@dataclass(frozen=True)
+class Kronecker:
+    """``F[0] ⊗ … ⊗ F[-1]``, applied to grids without forming it.
+
+    A product costs ``O(M · Σ nⱼ)`` for ``M = Π nⱼ`` cells, against ``O(M²)`` dense.
+    Each factor is anything that `multiply_along` takes.
+    """
+
+    factors: tuple[Array | None, ...]
+
+    def __matmul__(self, grids: Array) -> Array:
+        # Factors that shrink the grid go first, and those that grow it last.
+        def growth(axis: int) -> float:
+            factor = self.factors[axis]
+            return 0 if factor is None else 1 / factor.shape[-1] - 1 / factor.shape[0]
+
+        for axis in sorted(range(len(self.factors)), key=growth):
+            grids = multiply_along(self.factors[axis], grids, axis + 1)
+        return grids
+
+    def cast(self, backend: Backend) -> Kronecker:
+        """Return the same product in the precision of ``backend``."""
+        return Kronecker(tuple(f if f is None else backend.flushed(f) for f in self.factors))
+
+    def without(self, axis: int) -> Kronecker:
+        """Return the same product with the identity in place of one factor."""
+        return Kronecker(tuple(None if j == axis else f for j, f in enumerate(self.factors)))
+
+    def entries(self, rows: Sequence[np.ndarray], columns: Sequence[np.ndarray]) -> Array:
+        """Return a dense block. ``rows`` and ``columns`` list their cells' level on each axis."""
+        backend = Backend.of(next(f for f in self.factors if f is not None))
+        xp, block = backend.xp, None
+        for factor, row, column in zip(self.factors, rows, columns, strict=True):
+            left, right = backend.index(row), backend.index(column)
+            if factor is not None and factor.ndim == 2:
+                part = xp.take(xp.take(factor, left, axis=0), right, axis=1)
+            else:
+                part = xp.astype(left[:, None] == right[None, :], backend.dtype)
+                part = part if factor is None else part * xp.take(factor, right)
+            block = part if block is None else block * part
+        return block
+
+    def product_at(self, grids: Array, cells: Sequence[np.ndarray]) -> Array:
+        """Return some cells of ``self @ grids``, forming the whole only if they fill much of it."""
+        backend, count = Backend.of(grids), grids.shape[0]
+        factors: Sequence[Array] = self.factors
+        xp, shape = backend.xp, tuple(factor.shape[0] for factor in factors)
+        if math.prod(shape) <= max(16 * len(cells[0]), math.prod(grids.shape[1:])):
+            index = backend.index(np.ravel_multi_index(tuple(cells), shape))
+            return xp.take(xp.reshape(self @ grids, (count, -1)), index, axis=1)
+        axis = int(np.argmax(grids.shape[1:]))
+        partial = factors[axis] @ unfold(grids, axis + 1)
+        step, parts = max(1, 2**20 // partial.shape[1]), []
+        for start in range(0, len(cells[0]), step):
+            index = [backend.index(levels[start : start + step]) for levels in cells]
+            values = xp.take(partial, index[axis], axis=0)
+            for j in reversed(range(len(shape))):
+                if j != axis:
+                    rows = xp.take(factors[j], index[j], axis=0)[..., None]
+                    values = xp.reshape(values, (rows.shape[0], -1, rows.shape[1])) @ rows
+            parts.append(xp.reshape(values, (-1, count)))
+        return xp.concat(parts).mT
+
+    @property
+    def T(self) -> Kronecker:
+        return Kronecker(tuple(f if f is None or f.ndim == 1 else f.mT for f in self.factors))
+
+
+@dataclass(frozen=True)
+class Diagonal:
+    """``diag(values)``."""
+
+    values: Array
+
+    def __matmul__(self, batch: Array) -> Array:
+        return batch * self.values
+
+
+@dataclass(frozen=True)
+class LowRank:
+    """``Rᵀ R``, for a few long ``rows``."""
+
+    rows: Array
+
+    def __matmul__(self, batch: Array) -> Array:
+        return (batch @ self.rows.mT) @ self.rows
+
+
+@dataclass(frozen=True)
+class Sum:
+    """The sum of operators."""
+
+    terms: tuple[Operator, ...]
+
+    def __matmul__(self, batch: Array) -> Array:
+        return reduce(lambda a, b: a + b, (term @ batch for term in self.terms))
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Some cells of a grid: reads them out as vectors, and writes vectors back."""
+
+    shape: tuple[int, ...]
+    cells: Array
+    # Each cell's place in the vector. Unselected cells point one past its end, at a zero.
+    places: Array
+
+    @classmethod
+    def of(cls, cells: np.ndarray, shape: tuple[int, ...], backend: Backend) -> Selection:
+        """Select ``cells``, which are distinct positions in the flattened grid."""
+        places = np.full(math.prod(shape), len(cells))
+        places[cells] = np.arange(len(cells))
+        return cls(shape, backend.index(cells), backend.index(places))
+
+    def gather(self, grids: Array) -> Array:
+        xp = namespace(grids)
+        return xp.take(xp.reshape(grids, (grids.shape[0], -1)), self.cells, axis=1)
+
+    def scatter(self, vectors: Array) -> Array:
+        backend = Backend.of(vectors)
+        xp, count = backend.xp, vectors.shape[0]
+        padded = xp.concat([vectors, backend.zeros(count, 1)], axis=1)
+        return xp.reshape(xp.take(padded, self.places, axis=1), (count, *self.shape))
+
+
+@dataclass(frozen=True)
+class Masked:
+    """``P A Pᵀ``: the rows and columns of a grid operator at the selected cells."""
+
+    operator: Operator
+    selection: Selection
+
+    def __matmul__(self, vectors: Array) -> Array:
+        return self.selection.gather(self.operator @ self.selection.scatter(vectors))

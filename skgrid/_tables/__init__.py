@@ -1,0 +1,1 @@
+"""Columns in, numbers out: dates, labels, text and validation."""

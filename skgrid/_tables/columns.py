@@ -1,0 +1,229 @@
+"""One column in, numbers out.
+
+Dates become days since 1970-01-01 UTC, durations become days, and labels become their place in
+sorted order. A missing entry becomes NaN.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import warnings
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from datetime import date, datetime, time, timedelta
+from decimal import Decimal
+from numbers import Real
+from typing import Any, Literal
+
+import numpy as np
+
+from .frames import RawColumn
+from .text import (
+    MISSING_WORDS,
+    days_since_epoch,
+    is_dressed_number,
+    read_date,
+    read_number,
+    settle_dates,
+)
+
+Kind = Literal["number", "date", "duration", "label"]
+AS_LABELS = "If the column holds labels, give it a categorical type."
+
+
+@dataclass(frozen=True)
+class Column:
+    """What a column holds."""
+
+    name: str | int
+    """Its name in a data frame, or else its position."""
+    kind: Kind | None = None
+    """None until the column has been read."""
+    labels: tuple[str, ...] = ()
+    date_order: str | None = None
+    owner: str = "X"
+
+    @property
+    def title(self) -> str:
+        return f"Column {self.name!r} of {self.owner}" if self.name != "" else self.owner
+
+
+def read_column(column: Column, raw: RawColumn) -> tuple[Column, np.ndarray]:
+    """Return a column's numbers, and its description. A kind that is already set is enforced."""
+    values = raw.values
+    if raw.missing is not None and raw.missing.any():
+        numbers = np.full(len(values), np.nan)
+        if not raw.missing.all():
+            present = RawColumn(values[~raw.missing], None, raw.categorical)
+            column, numbers[~raw.missing] = read_column(column, present)
+        return column, numbers
+    code = values.dtype.kind
+    if code == "c":
+        raise ValueError(f"Complex data not supported. {column.title} is complex.")
+    as_labels = column.kind == "label" or (raw.categorical and column.kind is None)
+    if code in "mM" and column.kind != "label":
+        return _with_kind(column, "date" if code == "M" else "duration"), _days(values)
+    if code in "biuf" and not as_labels:
+        return _with_kind(column, "number"), values.astype(float)
+    distinct, codes = _factorize(column, values)
+    column, numbers = _read_distinct(column, distinct, np.bincount(codes), as_labels)
+    return column, numbers[codes]
+
+
+def _with_kind(column: Column, kind: Kind) -> Column:
+    if column.kind not in (None, kind):
+        raise ValueError(
+            f"{column.title} holds {kind}s where {column.kind}s are expected. Convert it first."
+        )
+    return replace(column, kind=kind)
+
+
+def _days(values: np.ndarray) -> np.ndarray:
+    unit, count = np.datetime_data(values.dtype)
+    if unit not in ("ms", "us", "ns") or count != 1:
+        unit, values = "s", values.astype(f"{values.dtype.kind}8[s]")
+    per_day = np.timedelta64(1, "D") // np.timedelta64(1, unit)  # type: ignore[call-overload]
+    # Whole days are split off exactly, so that every resolution rounds to the same number.
+    days, rest = np.divmod(values.astype(np.int64), per_day)
+    return np.where(np.isnat(values), np.nan, days + rest / per_day)
+
+
+def _factorize(column: Column, values: np.ndarray) -> tuple[list[Any], np.ndarray]:
+    """Return the distinct entries and each row's place among them, without sorting."""
+    entries = values.tolist()
+    try:
+        places = {entry: place for place, entry in enumerate(dict.fromkeys(entries))}
+    except TypeError as error:
+        raise TypeError(
+            f"{column.title} holds a container. Each argument must be a string, a date or a "
+            f"real number ({error})."
+        ) from error
+    return list(places), np.fromiter(map(places.__getitem__, entries), np.intp, len(entries))
+
+
+def _read_distinct(
+    column: Column, entries: list[Any], counts: np.ndarray, as_labels: bool
+) -> tuple[Column, np.ndarray]:
+    entries = [e.decode(errors="replace") if isinstance(e, bytes) else e for e in entries]
+    numbers = np.full(len(entries), np.nan)
+    places = [place for place, entry in enumerate(entries) if not _is_missing(entry)]
+    if places and column.kind != "label":
+        # Beside numbers or dates "NA" is a missing value. Among labels it may be Namibia.
+        solid = [p for p in places if str(entries[p]).strip().lower() not in MISSING_WORDS]
+        measured = _read_measures(column, [entries[p] for p in solid], counts[solid], as_labels)
+        if measured is not None:
+            column, numbers[solid] = measured
+            return column, numbers
+    if places:
+        column, numbers[places] = _read_labels(column, [entries[p] for p in places])
+    return column, numbers
+
+
+def _is_missing(entry: Any) -> bool:
+    if isinstance(entry, str):
+        return not entry.strip()
+    return entry is None or type(entry).__name__ == "NAType" or bool(entry != entry)
+
+
+def _measure(entry: Any) -> tuple[Kind, Any]:
+    """Return an entry's kind and number. For a date in text the number is its readings."""
+    if isinstance(entry, str):
+        number = read_number(entry)
+        if number is not None:
+            return "number", number
+        readings = read_date(entry) if any(map(str.isdigit, entry[-4:])) else {}
+        return ("date", readings) if readings else ("label", None)
+    entry = getattr(entry, "start_time", entry)
+    if hasattr(entry, "to_numpy"):
+        entry = entry.to_numpy()
+    if isinstance(entry, timedelta):
+        entry = np.timedelta64(entry)
+    if isinstance(entry, np.datetime64 | np.timedelta64):
+        return "date" if entry.dtype.kind == "M" else "duration", _days(np.array([entry]))[0]
+    if isinstance(entry, date):
+        moment = entry if isinstance(entry, datetime) else datetime.combine(entry, time())
+        return "date", days_since_epoch(moment)
+    if isinstance(entry, time):
+        return "duration", days_since_epoch(datetime.combine(date(1970, 1, 1), entry))
+    if isinstance(entry, Real | Decimal | np.bool_):
+        return "number", float(entry)
+    return "label", None
+
+
+def _read_measures(
+    column: Column, entries: list[Any], counts: np.ndarray, categorical: bool
+) -> tuple[Column, np.ndarray] | None:
+    """Read entries as numbers, dates or durations, or return None if they are labels."""
+    if not entries:
+        return None if column.kind is None else (column, np.empty(0))
+    truths = {"true": 1.0, "false": 0.0}
+    if all(isinstance(e, str) and e.strip().lower() in truths for e in entries):
+        entries = [truths[entry.strip().lower()] for entry in entries]
+    found, numbers = map(list, zip(*map(_measure, entries), strict=True))
+    kinds = np.array(found)
+    if categorical and not (kinds == "date").all():
+        return None
+    dressed = np.array([isinstance(e, str) and is_dressed_number(e) for e in entries])
+    kinds[dressed] = "number"
+    shares = {
+        kind: max(np.mean(kinds == kind), counts[kinds == kind].sum() / counts.sum())
+        for kind in ("number", "date", "duration")
+    }
+    kind: Any = max(shares, key=shares.__getitem__)
+    if column.kind is None and shares[kind] <= 0.5:
+        return None
+    column = _with_kind(column, kind) if shares[kind] == 1 or not column.kind else column
+    if dressed.any():
+        raise ValueError(
+            f"{column.title} has text like {entries[dressed.argmax()]!r}, with a decimal comma, "
+            "digit groups or a unit. Convert it to plain numbers, such as with "
+            f"pandas.read_csv(..., decimal=',') or thousands=','. {AS_LABELS}"
+        )
+    if (kinds != column.kind).any():
+        stray = entries[np.argmax(kinds != column.kind)]
+        raise ValueError(
+            f"{column.title} holds {column.kind}s, but {stray!r} is not one. "
+            f"Correct or drop such rows. {AS_LABELS if column.owner == 'X' else ''}"
+        )
+    spelled = [place for place, number in enumerate(numbers) if isinstance(number, dict)]
+    if spelled:
+        texts, readings = ([items[p] for p in spelled] for items in (entries, numbers))
+        days, order = settle_dates(column.title, texts, readings, column.date_order)
+        column = replace(column, date_order=order)
+        for place, day in zip(spelled, days, strict=True):
+            numbers[place] = day
+    return column, np.array(numbers, dtype=float)
+
+
+def _read_labels(column: Column, entries: list[Any]) -> tuple[Column, np.ndarray]:
+    names = [str(int(e)) if isinstance(e, float) and e.is_integer() else str(e) for e in entries]
+    if column.kind is None:
+        numeric = all(isinstance(entry, Real) for entry in entries)
+        ordered = [name for _, name in sorted(zip(entries, names, strict=True))] if numeric else []
+        column = replace(column, kind="label", labels=tuple(ordered or sorted(set(names))))
+    codes = {label: code for code, label in enumerate(column.labels)}
+    _warn_of_lookalikes(column, names)
+    numbers = [codes[name] if name in codes else _unseen_code(name) for name in names]
+    return column, np.array(numbers, dtype=float)
+
+
+def _unseen_code(name: str) -> int:
+    """Give a new label a negative code that does not depend on the rest of its batch."""
+    digest = hashlib.blake2b(name.encode(errors="replace"), digest_size=5).digest()
+    return -(10**6) - int.from_bytes(digest)
+
+
+def _warn_of_lookalikes(column: Column, names: list[str]) -> None:
+    spellings = defaultdict(set)
+    for name in (*column.labels, *names):
+        spellings[name.strip().casefold()].add(name)
+    met = {name.strip().casefold() for name in names}
+    groups = [sorted(spellings[key]) for key in sorted(met) if len(spellings[key]) > 1]
+    if groups:
+        warnings.warn(
+            f"{column.title} has labels that differ only by case or surrounding spaces: "
+            f"{', '.join(map(str, groups[:5]))}. They count as different labels. If they are "
+            "the same, clean them, such as with .str.strip().str.lower().",
+            UserWarning,
+            stacklevel=2,
+        )

@@ -1,0 +1,92 @@
+"""Any kind of table, as a list of NumPy columns."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+import scipy.sparse
+from array_api_compat import is_cupy_array
+from narwhals.dependencies import is_pandas_like_dataframe
+
+
+@dataclass(frozen=True)
+class RawColumn:
+    """A column as it came. ``values`` may be the caller's memory, so it is never written to."""
+
+    values: np.ndarray
+    missing: np.ndarray | None = None
+    """Marks entries that are missing whatever their value."""
+    categorical: bool = False
+
+
+class Frame:
+    """A view of an array, a list of rows or a data frame, that converts a column at a time."""
+
+    def __init__(self, table: Any, what: str = "X") -> None:
+        if scipy.sparse.issparse(table):
+            raise TypeError(f"Sparse data was passed for {what}. Use {what}.toarray() instead.")
+        self.names: list[Any] | None = None
+        if is_pandas_like_dataframe(table):
+            self.names = list(table.columns)
+            repeated = [name for name, count in Counter(self.names).items() if count > 1]
+            if repeated:
+                raise ValueError(f"{what} has several columns named {repeated[0]!r}. Rename them.")
+            table = table.set_axis([str(j) for j in range(len(self.names))], axis=1)
+        frame = nw.from_native(table, pass_through=True)
+        if isinstance(frame, nw.LazyFrame):
+            raise TypeError(f"{what} is a lazy frame. Call .collect() on it first.")
+        if isinstance(frame, nw.DataFrame):
+            self.names, self._table = self.names or frame.columns, frame
+        else:
+            self._table = as_array(table, what)
+        self.shape: tuple[int, ...] = self._table.shape
+
+    def column(self, position: int, rows: slice = slice(None)) -> RawColumn:
+        if isinstance(self._table, np.ndarray):
+            return _array_column(self._table[rows, position])
+        return _series_column(self._table[:, position][rows])
+
+
+def as_array(table: Any, what: str) -> np.ndarray:
+    if isinstance(table, np.ma.MaskedArray):
+        return table
+    if is_cupy_array(table):
+        return table.get()
+    try:
+        array = np.asarray(table)
+    except ValueError as error:
+        raise ValueError(f"The rows of {what} differ in length. Make them equal.") from error
+    if array.dtype.names and array.ndim == 1:
+        return np.array(array.tolist(), dtype=object)
+    if array.dtype.kind in "US" and not isinstance(table, np.ndarray):
+        return np.array(table, dtype=object)  # Else numbers beside labels would turn into text.
+    return array
+
+
+def single_column(values: Any, what: str) -> RawColumn:
+    """Read a series, or anything else that is one-dimensional."""
+    series = nw.from_native(values, allow_series=True, pass_through=True)
+    if isinstance(series, nw.Series):
+        return _series_column(series)
+    return _array_column(as_array(values, what))
+
+
+def _array_column(values: np.ndarray) -> RawColumn:
+    if isinstance(values, np.ma.MaskedArray):
+        return RawColumn(np.asarray(values.data), np.ma.getmaskarray(values))
+    return RawColumn(values)
+
+
+def _series_column(series: Any) -> RawColumn:
+    native = series.to_native()
+    if str(getattr(native, "dtype", "")).startswith("period"):
+        series = nw.from_native(native.dt.start_time, series_only=True)
+    dtype = series.dtype
+    if isinstance(dtype, nw.Datetime) and dtype.time_zone:
+        series = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
+    categorical = isinstance(dtype, nw.Categorical | nw.Enum)
+    return RawColumn(series.to_numpy(), series.is_null().to_numpy(), categorical)

@@ -1,0 +1,174 @@
+"""Training data: checked, sorted, with repeated rows pooled and the targets normalised."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .columns import Column
+from .keys import distinct_rows
+from .schema import Schema, read_inputs, read_numbers
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """The map ``y = offset + scale · normalised y``, for each output."""
+
+    offset: np.ndarray
+    scale: np.ndarray
+    flat: bool
+    """Whether predictions have one dimension, as they do for a single output."""
+
+
+@dataclass(frozen=True)
+class Table:
+    """One observation for each distinct input and output, sorted by input and then by output."""
+
+    schema: Schema
+    scaling: Scaling
+    inputs: np.ndarray
+    """The distinct rows of ``X``."""
+    rows: np.ndarray
+    """Each observation's row of ``inputs``."""
+    outputs: np.ndarray
+    values: np.ndarray
+    """The weighted mean of the normalised targets that were pooled."""
+    weights: np.ndarray
+    scatter: np.ndarray
+    """Their weighted sum of squares about that mean."""
+    counts: np.ndarray
+    repeats: np.ndarray
+    """The degrees of freedom in ``scatter`` that are evidence about the noise."""
+    log_weight_change: float
+    """The constant that pooling takes out of twice the log likelihood."""
+
+    @property
+    def n_outputs(self) -> int:
+        return len(self.scaling.scale)
+
+    @property
+    def unit(self) -> float:
+        """The mean square of the normalised targets, or 1 if they are all zero."""
+        squares = self.weights @ self.values**2 + self.scatter.sum()
+        return float(squares / self.weights.sum()) or 1.0
+
+
+def read_table(X: Any, y: Any, sample_weight: Any, *, normalize: bool, owner: str) -> Table:
+    if y is None:
+        raise ValueError(f"{owner} requires y to be passed, but the target y is None.")
+    schema, inputs = read_inputs(X)
+    columns, targets = read_numbers(y, "y")
+    require_length(targets, len(inputs), "y")
+    weights = read_weights(sample_weight, len(inputs))
+    targets = targets.reshape(len(inputs), -1)
+    return build_table(schema, inputs, columns, targets, weights, normalize)
+
+
+def require_length(values: np.ndarray, n_rows: int, what: str) -> None:
+    if len(values) != n_rows:
+        raise ValueError(
+            f"Found input variables with inconsistent numbers of samples: X has {n_rows} rows "
+            f"and {what} has {len(values)}."
+        )
+
+
+def read_weights(sample_weight: Any, n_rows: int) -> np.ndarray:
+    if sample_weight is None or np.isscalar(sample_weight):
+        sample_weight = np.full(n_rows, 1.0 if sample_weight is None else sample_weight)
+    weights = read_numbers(sample_weight, "sample_weight")[1]
+    if weights.ndim != 1:
+        raise ValueError(f"sample_weight needs one number per row, but has shape {weights.shape}.")
+    require_length(weights, n_rows, "sample_weight")
+    bad = ~np.isfinite(weights) | (weights < 0)
+    if bad.any():
+        raise ValueError(
+            f"sample_weight is {weights[bad][0]} at row {bad.argmax()}. Weights must be finite "
+            "and not negative."
+        )
+    if not weights.any():
+        raise ValueError("Every sample_weight is zero. At least one weight must be non-zero.")
+    return weights
+
+
+def build_table(
+    schema: Schema,
+    inputs: np.ndarray,
+    columns: list[Column],
+    targets: np.ndarray,
+    weights: np.ndarray,
+    normalize: bool,
+) -> Table:
+    """Pool and normalise a matrix of targets, whose ``columns`` name it in errors."""
+    measured = ~np.isnan(targets) & (weights > 0)[:, None]
+    for column, values, usable in zip(columns, targets.T, measured.T, strict=True):
+        if np.isinf(values).any():
+            raise ValueError(
+                f"{column.title} is infinite at row {np.isinf(values).argmax()}. Use NaN for a "
+                "value that was not measured."
+            )
+        if not usable.any():
+            raise ValueError(
+                f"{column.title} has no finite value to learn from: every row is NaN or has a "
+                "weight of zero."
+            )
+    kept = measured.any(axis=1)
+    if not kept.all():
+        inputs, targets, weights, measured = (a[kept] for a in (inputs, targets, weights, measured))
+    inputs, codes = distinct_rows(inputs)
+    source, outputs = np.nonzero(measured)
+    cells, values, weights = (
+        codes[source] * len(columns) + outputs,
+        targets[measured],
+        weights[source],
+    )
+    # Sums run in one order whatever the order of the rows, so that results are identical.
+    distinct = len(columns) * len(inputs) >= len(cells) and np.bincount(cells).max() == 1
+    order = np.argsort(cells) if distinct else np.lexsort((weights, values, cells))
+    cells, values, weights = cells[order], values[order], weights[order]
+
+    first = np.diff(cells, prepend=-1) > 0
+    starts, group = np.flatnonzero(first), np.cumsum(first) - 1
+    totals, counts = np.add.reduceat(weights, starts), np.diff(starts, append=len(cells))
+    rises = values - values[starts][group]
+    mean_rise = np.add.reduceat(weights * rises, starts) / totals
+    scatter = np.add.reduceat(weights * (rises - mean_rise[group]) ** 2, starts)
+    different = np.bincount(group[np.diff(rises, prepend=0) > 0], minlength=len(starts))
+    # Equal targets at one input are copies of a row, unless other repeats show that targets
+    # vary. Counting copies as evidence would drive the noise to zero.
+    chance_ties = 2 * np.count_nonzero(different) > np.count_nonzero(counts > 1)
+    rows, outputs = np.divmod(cells[starts], len(columns))
+    means = values[starts] + mean_rise
+    scaling = _scaling(outputs, means, totals, scatter, normalize)
+    return Table(
+        schema,
+        scaling,
+        inputs,
+        rows,
+        outputs,
+        (means - scaling.offset[outputs]) / scaling.scale[outputs],
+        totals,
+        scatter / scaling.scale[outputs] ** 2,
+        counts,
+        counts - 1 if chance_ties else different,
+        float(np.log(weights).sum() - np.log(totals).sum()),
+    )
+
+
+def _scaling(
+    outputs: np.ndarray,
+    means: np.ndarray,
+    weights: np.ndarray,
+    scatter: np.ndarray,
+    normalize: bool,
+) -> Scaling:
+    totals = np.bincount(outputs, weights)
+    offset, scale = np.zeros(len(totals)), np.ones(len(totals))
+    if normalize:
+        offset[outputs] = means  # Averaging differences keeps a constant exactly constant.
+        offset += np.bincount(outputs, weights * (means - offset[outputs])) / totals
+        squares = weights * (means - offset[outputs]) ** 2 + scatter
+        spread = np.sqrt(np.bincount(outputs, squares) / totals)
+        scale = np.where(spread > 4 * np.finfo(float).eps * np.abs(offset), spread, 1.0)
+    return Scaling(offset, scale, len(totals) == 1)

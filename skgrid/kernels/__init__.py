@@ -1,0 +1,9 @@
+"""Kernels for labels and for parts of a table, to use beside scikit-learn's own."""
+
+from ._kernels import Coregional, Nugget, OnColumns
+
+__all__ = ["Coregional", "Nugget", "OnColumns"]
+
+# Saved models must name the public path, so that the private one is free to move.
+for _kernel in (Coregional, Nugget, OnColumns):
+    _kernel.__module__ = __name__
