@@ -98,6 +98,6 @@ class Estimator(BaseEstimator):
                 f"{FORMAT_VERSION}. Upgrade skgrid to load it."
             )
         # An argument that was added since the model was saved takes its default.
-        vars(self).update(vars(type(self)()) | saved)
+        self.__dict__ = {**vars(type(self)()), **saved}
         if "_state" in saved:
             self._posterior = self._restore(saved)

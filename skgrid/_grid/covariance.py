@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
 
@@ -17,6 +17,7 @@ from sklearn.gaussian_process.kernels import Kernel
 
 from .._linalg.backend import Array, Backend, add_diagonal, covariance_root, to_host, total
 from .._linalg.operators import Kronecker, Sum
+from .._tables.keys import find_rows
 from ..kernels._evaluate import Evaluation, diagonal, evaluate, same_rows
 from .layout import Grid
 
@@ -40,6 +41,8 @@ class Covariance:
     output_noise: np.ndarray | None = None
     unit: float = 1.0
     """The variance of the data, which sets the scale of the bounds."""
+    level_noise: dict[int, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
+    """For some axes, their levels and how noisy each one's series are."""
 
     @property
     def _every_kernel(self) -> tuple[Kernel, ...]:
@@ -48,7 +51,7 @@ class Covariance:
     @property
     def theta(self) -> np.ndarray:
         """The free parameters: the amplitude, each kernel's, the noise, and each output's."""
-        outputs = [] if self.output_noise is None else self.output_noise
+        outputs = np.empty(0) if self.output_noise is None else self.output_noise
         kernels = [kernel.theta for kernel in self._every_kernel]
         return np.concatenate([np.log([self.amplitude]), *kernels, np.log([self.noise, *outputs])])
 
@@ -74,9 +77,19 @@ class Covariance:
 
     def relative_noise(self, axis: int, levels: Array) -> np.ndarray:
         """Return the diagonal of ``N`` at some levels of an axis other than the series'."""
+        if axis in self.level_noise:
+            known, scales = self.level_noise[axis]
+            return np.append(scales, scales.mean())[find_rows(to_host(levels), known)]
         if self.output_noise is None or axis != len(self.kernels) - 1:
             return np.ones(levels.shape[0])
         return self.output_noise[to_host(levels)[:, 0].astype(int)]
+
+    def relative_cell_noise(
+        self, levels: Sequence[np.ndarray], cells: Sequence[np.ndarray]
+    ) -> np.ndarray:
+        """Return how noisy some cells are, as a multiple of ``noise``."""
+        axes = enumerate(zip(levels, cells, strict=True))
+        return np.asarray(math.prod(self.relative_noise(axis, x)[c] for axis, (x, c) in axes))
 
     def between(self, left: Sequence[Array], right: Sequence[Array]) -> list[Kronecker]:
         """Return the terms of the covariance of two sets of levels, without the white noise."""
@@ -100,7 +113,7 @@ class Covariance:
         variances = self.amplitude * math.prod(parts)
         if self.series is not None:
             along = diagonal(self.series, levels[self.series_axis])[cells[self.series_axis]]
-            variances += along * self.relative_noise(len(levels) - 1, levels[-1])[cells[-1]]
+            variances += along * self.relative_cell_noise(levels, cells)
         return np.asarray(variances)
 
 
@@ -145,12 +158,14 @@ class GridCovariance:
             factors[axis] = add_diagonal(self._series.matrix, self.white)
         if self.covariance.output_noise is not None:
             factors[-1] = self.backend.array(self._relative)
+        for j in self.covariance.level_noise:
+            factors[j] = self.backend.array(self.covariance.relative_noise(j, self.grid.levels[j]))
         return tuple(factors)
 
     @cached_property
     def cell_noise(self) -> np.ndarray:
         """The white noise that ``A`` gives each observed cell."""
-        return self.white * self._relative[self.grid.cells[-1]]
+        return self.white * self.covariance.relative_cell_noise(self.grid.levels, self.grid.cells)
 
     @cached_property
     def extra(self) -> np.ndarray:
@@ -252,7 +267,7 @@ class GridCovariance:
         return -float(fit + log_determinant + grid.n_observed * np.log(2 * np.pi) + repeats) / 2
 
     def _row_noise(self) -> np.ndarray:
-        return self.covariance.noise * self._relative[self.grid.cells[-1]]
+        return self.cell_noise * self.grid.weights.max()
 
     def _by_output(self, levels: np.ndarray) -> np.ndarray:
         assert self.covariance.output_noise is not None

@@ -13,8 +13,11 @@ from .._base.progress import warn_unconverged
 from .._base.regressor import remaining
 from .._linalg.backend import Array, to_host, total
 from .._linalg.operators import Kronecker
+from .covariance import Covariance, GridCovariance
 from .dense import DenseSolver
-from .posterior import GridPosterior, batch_sizes
+from .layout import Grid
+from .planning import Settings
+from .posterior import DensePosterior, GridPosterior, batch_sizes
 from .queries import Queries
 from .solver import GridSolver
 from .spread import GapSpread
@@ -132,12 +135,25 @@ class IterativePosterior(GridPosterior):
                 grids = grids + grid
             yield xp.reshape(grids, (size, *self.grid.shape))
 
-    def log_likelihood(self) -> float:
-        if self.grid.n_uncertain and self.grid.n_observed <= MOST_ROWS_FOR_EXACT_LIKELIHOOD:
+    def log_likelihood(self, rough: bool = False) -> float:
+        small = self.grid.n_observed <= MOST_ROWS_FOR_EXACT_LIKELIHOOD
+        if self.grid.n_uncertain and small and not rough:
             return DenseSolver(self.model).log_likelihood()
         rng = np.random.default_rng(self.settings.seed)
-        n_probes = int(np.clip(2**23 // self.grid.size, 8, 64))
+        n_probes = 8 if rough else int(np.clip(2**23 // self.grid.size, 8, 64))
         log_determinant, converged = self.solver.log_determinant(rng, n_probes)
         self._check(converged)
         fit = total(self.weights * self.solver.targets(self.backend))
         return self.model.log_likelihood(fit, log_determinant)
+
+
+def condition(
+    covariance: Covariance,
+    grid: Grid,
+    factors: list[list[int]],
+    settings: Settings,
+    weights: np.ndarray | None = None,
+) -> GridPosterior:
+    """Return the posterior that goes with the chosen solver."""
+    kind = DensePosterior if settings.solver == "dense" else IterativePosterior
+    return kind(GridCovariance(covariance, grid, settings.backend), factors, settings, weights)

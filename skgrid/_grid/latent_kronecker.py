@@ -14,13 +14,13 @@ from .._base.progress import warn_unconverged
 from .._base.regressor import Regressor
 from .._linalg.backend import select_backend, to_host
 from .._tables.table import Table
-from .covariance import Covariance, GridCovariance
+from .covariance import Covariance
 from .factors import find_factors, named_factors, place_on_grid
-from .iterative import IterativePosterior
+from .iterative import condition
 from .layout import Grid
 from .learning import Learned, learn, learn_by_adam
 from .planning import Settings, choose_solver
-from .posterior import DensePosterior, GridPosterior
+from .posterior import GridPosterior
 from .start import learned_attributes, starting_covariance
 
 SOLVER_ITERATIONS = 5_000
@@ -45,7 +45,8 @@ class LatentKroneckerGP(Regressor):
         The white noise variance to start from, in the units of the normalised ``y``.
     series_noise : "auto", None or scikit-learn kernel, default="auto"
         The covariance of a drift that each series has to itself. A kernel acts on the last
-        factor. "auto" learns a Matérn 1/2 drift, and adds none if ``optimizer`` is None.
+        factor. "auto" learns a Matérn 1/2 drift, and scales up the drift and white noise of
+        series that are much rougher than the rest. It adds nothing if ``optimizer`` is None.
     normalize_y : bool, default=True
         False means a zero prior mean and no scaling.
     solver : {"auto", "fill", "ignore", "dense"}, default="auto"
@@ -185,7 +186,7 @@ class LatentKroneckerGP(Regressor):
             learned = self._learn(start, grid, settings)
             # The reported likelihood counts every row, copies included.
             grid = replace(grid, repeats=table.counts[order] - 1)
-            posterior = _condition(learned.covariance, grid, factors, settings)
+            posterior = condition(learned.covariance, grid, factors, settings)
         except np.linalg.LinAlgError as error:
             raise np.linalg.LinAlgError(
                 "The covariance is not positive definite to rounding. Raise noise, or check "
@@ -223,8 +224,13 @@ class LatentKroneckerGP(Regressor):
     def _learn(self, start: Covariance, grid: Grid, settings: Settings) -> Learned:
         if self.optimizer is None:
             return Learned(start, 1, True)
-        method = learn_by_adam if self.optimizer == "adam" else learn
-        learned = method(start, grid, settings, self.max_iter or 100)
+        steps = self.max_iter or 100
+        if self.optimizer == "adam":
+            return learn_by_adam(start, grid, settings, steps)
+        spot = start.series is not None and isinstance(self.series_noise, str)
+        learned = learn(
+            start, grid, settings, steps, spot_noisy_series=spot, own_kernels=self.kernel is None
+        )
         if not learned.converged:
             warn_unconverged("Learning the hyperparameters", "Raise max_iter.")
         return learned
@@ -233,7 +239,7 @@ class LatentKroneckerGP(Regressor):
         state = fitted["_state"]
         covariance, grid = Covariance(**state["covariance"]), Grid.from_plain(state["grid"])
         settings = Settings(**state["settings"])
-        return _condition(covariance, grid, state["factors"], settings, state["weights"])
+        return condition(covariance, grid, state["factors"], settings, state["weights"])
 
     def log_marginal_likelihood(self) -> float:
         """Return the log density of the normalised training targets under the fitted model.
@@ -247,14 +253,3 @@ class LatentKroneckerGP(Regressor):
         """
         check_is_fitted(self)
         return self._posterior.log_likelihood() + self._state["log_weight_change"] / 2
-
-
-def _condition(
-    covariance: Covariance,
-    grid: Grid,
-    factors: list[list[int]],
-    settings: Settings,
-    weights: np.ndarray | None = None,
-) -> GridPosterior:
-    kind = DensePosterior if settings.solver == "dense" else IterativePosterior
-    return kind(GridCovariance(covariance, grid, settings.backend), factors, settings, weights)

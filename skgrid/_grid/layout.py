@@ -82,4 +82,4 @@ class Grid:
 
     @classmethod
     def from_plain(cls, fields: dict[str, Any]) -> Grid:
-        return cls(**fields | {"cells": tuple(cells.astype(np.intp) for cells in fields["cells"])})
+        return replace(cls(**fields), cells=tuple(c.astype(np.intp) for c in fields["cells"]))

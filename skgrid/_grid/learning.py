@@ -5,19 +5,24 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
+from tqdm import tqdm
 
-from .._base.optimize import Adam, Slope, newton
+from .._base.optimize import Adam, Ascent, Slope, newton
 from .._base.progress import progress_bar
 from .covariance import Covariance, GridCovariance
 from .dense import DenseSolver
+from .iterative import condition
 from .layout import Grid
 from .likelihood import GridLikelihood, Trace
+from .noisy_series import count_noisy_levels, keep_nuggets, propose_level_noise
 from .planning import Settings, cheapest_solver
 
 FIRST_CELLS = 8_000
 FIRST_DENSE_ROWS = 400
+CARRY_FROM_CELLS = 60_000
 GROWTH = 4
 """The least ratio of sizes between one stage and the next."""
 
@@ -29,32 +34,72 @@ class Learned:
     converged: bool
 
 
-def learn(start: Covariance, grid: Grid, settings: Settings, max_iter: int) -> Learned:
+def learn(
+    start: Covariance,
+    grid: Grid,
+    settings: Settings,
+    max_iter: int,
+    *,
+    spot_noisy_series: bool = False,
+    own_kernels: bool = False,
+) -> Learned:
     """Maximise the marginal likelihood by Newton steps on the average information.
 
     The information costs a solve for each parameter. So on a large grid it is carried over
     from the stage before, and only gradients are computed.
     """
-    theta, information, n_iter = start.theta, None, 0
+    covariance, known, n_iter = start, None, 0
+    rival = propose_level_noise(start, grid) if spot_noisy_series else None
     with progress_bar(settings.verbose, "Learning") as bar:
         for part in _stages(grid, settings):
             bar.set_postfix_str(f"{part.n_observed:,} of {grid.n_observed:,} cells")
             plan = settings if part is grid else replace(settings, solver=cheapest_solver(part))
-            carry = information is not None and plan.solver != "dense" and part.size > 60_000
-            # A gain of 1e-4 for each observation is invisible in predictions.
-            per_cell = 1e-4 if plan.solver != "dense" else 1e-5
-            ascent = newton(
-                _objective(start, part, plan),
-                theta,
-                start.bounds,
-                max_iter=max_iter,
-                min_gain=max(per_cell * part.n_observed * (1 if part is grid else 3), 2e-3),
-                on_step=bar.update,
-                information=information * part.n_observed if carry else None,  # type: ignore[operator]
-            )
-            theta, information = ascent.theta, ascent.information / part.n_observed
-            n_iter = max(n_iter, ascent.n_iter)
-    return Learned(start.with_theta(theta), max(n_iter, 1), ascent.converged)
+            climb = partial(_climb, grid=part, settings=plan, max_iter=max_iter, bar=bar)
+            covariance, ascent = climb(covariance, known=known)
+            if rival is not None:
+                rival, other = climb(rival, known=None)
+                plain, robust = (_evidence(model, part, plan) for model in (covariance, rival))
+                if robust > plain:
+                    covariance, ascent = rival, other
+                    if own_kernels:
+                        covariance = keep_nuggets(covariance, grid)
+                    if own_kernels and part is grid:
+                        covariance, ascent = climb(covariance, known=None)
+                rival = None
+            known, n_iter = ascent.information / part.n_observed, max(n_iter, ascent.n_iter)
+    return Learned(covariance, max(n_iter, 1), ascent.converged)
+
+
+def _climb(
+    start: Covariance,
+    *,
+    grid: Grid,
+    settings: Settings,
+    max_iter: int,
+    bar: tqdm,
+    known: np.ndarray | None,
+) -> tuple[Covariance, Ascent]:
+    """Run one stage. ``known`` is the information for each observation, from the last."""
+    count = grid.n_observed
+    carry = settings.solver != "dense" and grid.size > CARRY_FROM_CELLS
+    # Steps cost more as the grid grows, and 0.002 for each observation is still invisible.
+    min_gain = max(min(5e-8 * count, 2e-3) * count, 5e-3)
+    ascent = newton(
+        _objective(start, grid, settings),
+        start.theta,
+        start.bounds,
+        max_iter=max_iter,
+        min_gain=min_gain,
+        on_step=bar.update,
+        information=known * count if carry and known is not None else None,
+    )
+    return start.with_theta(ascent.theta), ascent
+
+
+def _evidence(covariance: Covariance, grid: Grid, settings: Settings) -> float:
+    """Return the log likelihood, less a price for each noise scale taken from the same data."""
+    posterior = condition(covariance, grid, [], replace(settings, tol=0.01))
+    return posterior.log_likelihood(rough=True) - 2.0 * count_noisy_levels(covariance, grid)
 
 
 def learn_by_adam(start: Covariance, grid: Grid, settings: Settings, max_iter: int) -> Learned:

@@ -59,7 +59,8 @@ class GridPosterior(Posterior):
         """Return the part of the queries' prior covariance that the data explain."""
 
     @abstractmethod
-    def log_likelihood(self) -> float: ...
+    def log_likelihood(self, rough: bool = False) -> float:
+        """Return the log marginal likelihood. ``rough`` allows an error of a few units."""
 
     def mean(self, queries: Queries) -> np.ndarray:
         return self.combine(self.weights, queries)[0]
@@ -82,9 +83,9 @@ class GridPosterior(Posterior):
         return self.mean(queries).reshape(len(X), -1), variance
 
     def noise(self, X: np.ndarray) -> np.ndarray:
-        relative = self.hyperparameters.output_noise
-        noise = self.hyperparameters.noise * (1.0 if relative is None else relative)
-        return np.broadcast_to(noise, (len(X), self.n_outputs))
+        queries, model = self.locate(X), self.hyperparameters
+        relative = model.relative_cell_noise(queries.levels, queries.cells)
+        return model.noise * relative.reshape(len(X), -1)
 
     def covariance(self, X: np.ndarray, outputs: Sequence[int]) -> np.ndarray:
         queries = self.locate(X, outputs)
@@ -158,7 +159,7 @@ class DensePosterior(GridPosterior):
         white = self.backend.xp.concat([rows @ whitener.mT for rows in self._rows(queries)])
         return to_host(white @ white.mT)
 
-    def log_likelihood(self) -> float:
+    def log_likelihood(self, rough: bool = False) -> float:
         return self.solver.log_likelihood()
 
     def _rows(self, queries: Queries) -> Iterator[Array]:

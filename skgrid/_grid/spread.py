@@ -15,7 +15,7 @@ from .planning import Settings
 from .posterior import batch_sizes
 from .solver import GridSolver
 
-DRAW_TOLERANCE = 0.01
+DRAW_TOLERANCE = 0.03
 FEWEST_DRAWS, MOST_DRAWS = 32, 2048
 MOST_STORED = 2**26
 """The draws stop when they would cover this many cells in all."""
@@ -37,8 +37,8 @@ class GapSpread:
         self.batches: list[Array] = []
         self.count, self._squares = 0, np.zeros(gaps.size)
         self._known = to_host(gaps.jacobi.inverse_diagonal())
-        relative = model.covariance.relative_noise(len(grid.shape) - 1, grid.levels[-1])
-        self._white = model.white * relative[gaps.blocks.cells % grid.shape[-1]]
+        cells = np.unravel_index(gaps.blocks.cells, grid.shape)
+        self._white = model.white * model.covariance.relative_cell_noise(grid.levels, cells)
         self._lift = 1 + self._white * to_host(gaps.measured)
 
         rng = np.random.default_rng([settings.seed, 1])

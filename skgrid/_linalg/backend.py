@@ -9,7 +9,6 @@ from typing import Any
 
 import array_api_compat
 import numpy as np
-import scipy.linalg
 import scipy.sparse
 import scipy.spatial.distance
 from array_api_compat import is_cupy_array, is_numpy_array
@@ -109,25 +108,39 @@ def row_dots(left: Array, right: Array) -> Array:
     return xp.vecdot(xp.reshape(left, (count, -1)), xp.reshape(right, (count, -1)))
 
 
+# SciPy's LAPACK has a thread pool of its own, which spins against NumPy's when calls alternate.
+# So factorisations stay within the array library.
+
+
 def cholesky(matrix: Array) -> Array:
     """Return the lower Cholesky factor, or raise ``LinAlgError``."""
-    if is_numpy_array(matrix) and matrix.ndim == 2:
-        factor = scipy.linalg.cholesky(matrix.T, lower=False, check_finite=False).T
-    else:
-        factor = namespace(matrix).linalg.cholesky(matrix)
+    xp = namespace(matrix)
+    factor = xp.linalg.cholesky(matrix)
     # Some libraries signal failure with NaN and do not raise.
-    if not np.isfinite(total(namespace(factor).linalg.diagonal(factor))):
+    if not np.isfinite(total(xp.linalg.diagonal(factor))):
         raise np.linalg.LinAlgError("The matrix is not positive definite.")
     return factor
 
 
 def invert_lower(factor: Array) -> Array:
-    """Invert a lower triangular matrix, so that later solves are plain products."""
-    if is_numpy_array(factor):
-        (invert,) = scipy.linalg.get_lapack_funcs(("trtri",), (factor,))
-        return invert(factor.T, lower=0)[0].T
+    """Invert a lower triangular matrix by halves, so that later solves are plain products."""
     xp = namespace(factor)
-    return xp.tril(xp.linalg.inv(factor))
+    inverse = xp.zeros_like(factor)
+
+    def fill(start: int, stop: int) -> None:
+        if stop - start <= 64:
+            # The transpose is upper triangular, so elimination does not pivot.
+            inverse[start:stop, start:stop] = xp.linalg.inv(factor[start:stop, start:stop].mT).mT
+            return
+        top, bottom = slice(start, (start + stop) // 2), slice((start + stop) // 2, stop)
+        fill(start, top.stop)
+        fill(top.stop, stop)
+        inverse[bottom, top] = -(
+            inverse[bottom, bottom] @ (factor[bottom, top] @ inverse[top, top])
+        )
+
+    fill(0, factor.shape[0])
+    return inverse
 
 
 def log_determinant(factor: Array) -> float:

@@ -58,7 +58,7 @@ class Kronecker:
     Each factor is anything that `multiply_along` takes.
     """
 
-    factors: tuple[Array | None, ...]
+    factors: tuple[Array, ...]
 
     def __matmul__(self, grids: Array) -> Array:
         # Factors that shrink the grid go first, and those that grow it last.
@@ -95,7 +95,7 @@ class Kronecker:
     def product_at(self, grids: Array, cells: Sequence[np.ndarray]) -> Array:
         """Return some cells of ``self @ grids``, forming the whole only if they fill much of it."""
         backend, count = Backend.of(grids), grids.shape[0]
-        factors: Sequence[Array] = self.factors
+        factors = self.factors
         xp, shape = backend.xp, tuple(factor.shape[0] for factor in factors)
         if math.prod(shape) <= max(16 * len(cells[0]), math.prod(grids.shape[1:])):
             index = backend.index(np.ravel_multi_index(tuple(cells), shape))

@@ -30,6 +30,7 @@ class Frame:
         if scipy.sparse.issparse(table):
             raise TypeError(f"Sparse data was passed for {what}. Use {what}.toarray() instead.")
         self.names: list[Any] | None = None
+        self._table: Any
         if is_pandas_like_dataframe(table):
             self.names = list(table.columns)
             repeated = [name for name, count in Counter(self.names).items() if count > 1]

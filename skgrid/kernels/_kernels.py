@@ -204,7 +204,7 @@ class Coregional(_OwnKernel):
         return mixing @ mixing.T + np.diag(kappa)
 
     def _size(self) -> int | None:
-        sizes = [np.shape(part)[0] for part in (self.mixing, self.kappa) if np.ndim(part)]
+        sizes = [len(part) for part in map(np.asarray, (self.mixing, self.kappa)) if part.ndim]
         sizes += [] if self.n_levels is None else [self.n_levels]
         if len(set(sizes)) > 1:
             raise ValueError("Coregional's n_levels, mixing and kappa differ in length.")

@@ -1,0 +1,86 @@
+"""Spotting series that are far noisier than the rest.
+
+Under one noise level, a few wild series would decide the hyperparameters and leak into their
+neighbours. So they get more noise. None gets less than average, because a series that has been
+calm so far can still take off, and its error bars would then be too narrow.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from sklearn.gaussian_process.kernels import Kernel, Sum
+
+from .._tables.keys import Keys
+from ..kernels import Nugget
+from .covariance import Covariance
+from .layout import Grid
+
+FEWEST_LEVELS = 8
+PRIOR_COUNT = 2
+"""Each level is credited with this many observations of average roughness."""
+LEAST_NUGGET = 0.01
+
+
+def propose_level_noise(covariance: Covariance, grid: Grid) -> Covariance | None:
+    """Give rough levels more noise, or return None if chance explains all their roughness."""
+    cells, squares = _roughness(grid, covariance.series_axis)
+    found, n_axes = {}, len(grid.shape)
+    for axis in sorted(range(n_axes), key=lambda axis: axis != covariance.series_axis):
+        size = grid.shape[axis]
+        counts, sums = (
+            np.bincount(cells[axis], minlength=size),
+            np.bincount(cells[axis], squares, size),
+        )
+        if not sums.any():
+            return None
+        ratios = (sums / squares.mean() + PRIOR_COUNT) / (counts + PRIOR_COUNT)
+        squares = squares / ratios[cells[axis]]
+        outputs = covariance.output_noise is not None and axis == n_axes - 1
+        if axis == covariance.series_axis or outputs or size < FEWEST_LEVELS:
+            continue
+        # Overlapping second differences of white noise give a ratio a variance of 4 / count.
+        if (ratios > 2 + 8 / np.sqrt(counts + 1)).any():
+            found[axis] = grid.levels[axis], np.maximum(ratios, 1.0)
+    return replace(covariance, level_noise=found) if found else None
+
+
+def count_noisy_levels(covariance: Covariance, grid: Grid) -> int:
+    scales = (covariance.relative_noise(axis, grid.levels[axis]) for axis in covariance.level_noise)
+    return sum(int(np.count_nonzero(scale > 1)) for scale in scales)
+
+
+def keep_nuggets(covariance: Covariance, grid: Grid) -> Covariance:
+    """Keep the nugget of scattered levels from vanishing.
+
+    Where series misbehave one by one, the likelihood would else tie near neighbours so tightly
+    that solves crawl and one series' surprise becomes the other's.
+    """
+
+    def floored(axis: int, kernel: Kernel) -> Kernel:
+        scattered = axis in covariance.level_noise and grid.levels[axis].shape[1] > 1
+        if not (scattered and isinstance(kernel, Sum) and isinstance(kernel.k2, Nugget)):
+            return kernel
+        return kernel.k1 + Nugget(max(kernel.k2.variance, LEAST_NUGGET), (LEAST_NUGGET, 1e5))
+
+    return replace(
+        covariance, kernels=tuple(floored(*pair) for pair in enumerate(covariance.kernels))
+    )
+
+
+def _roughness(grid: Grid, axis: int) -> tuple[list[np.ndarray], np.ndarray]:
+    """Return the cells between two observed neighbours, and their squared miss of the chord."""
+    others = (Keys(cells, grid.shape[j]) for j, cells in enumerate(grid.cells) if j != axis)
+    places = Keys.joined(others).codes * (grid.shape[axis] + 1) + grid.cells[axis]
+    order = np.argsort(places, kind="stable")
+    inner = np.flatnonzero(places[order[2:]] - places[order[:-2]] == 2)
+    before, middle, after = order[inner], order[inner + 1], order[inner + 2]
+    share: np.ndarray | float = 0.5
+    if grid.levels[axis].shape[1] == 1:
+        time = grid.levels[axis][grid.cells[axis], 0]
+        share = (time[middle] - time[before]) / (time[after] - time[before])
+    chord = (1 - share) * grid.values[before] + share * grid.values[after]
+    return [cells[middle] for cells in grid.cells], grid.weights[middle] * (
+        grid.values[middle] - chord
+    ) ** 2
