@@ -1,10 +1,10 @@
 """Gaussian processes for large data, as scikit-learn estimators."""
 
-from . import kernels
+from . import kernels, metrics
 from ._grid.latent_kronecker import LatentKroneckerGP
 
 __version__ = "0.1.0"
-__all__ = ["LatentKroneckerGP", "kernels"]
+__all__ = ["LatentKroneckerGP", "kernels", "metrics"]
 
 # Saved models must name the public path, so that the private one is free to move.
 for _estimator in (LatentKroneckerGP,):

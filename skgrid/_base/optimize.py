@@ -9,6 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.optimize
 
+FRESH_STEPS = 12
+PRIOR_SPREAD = 3.0
+
 
 @dataclass(frozen=True)
 class Slope:
@@ -29,6 +32,22 @@ class Ascent:
     n_iter: int
     converged: bool
     information: np.ndarray
+
+
+def with_prior(
+    objective: Callable[[np.ndarray], Slope], centre: np.ndarray
+) -> Callable[[np.ndarray], Slope]:
+    """Add a wide normal prior, which keeps a few rows from claiming certainty."""
+
+    def posterior(theta: np.ndarray) -> Slope:
+        slope, pull = objective(theta), (centre - theta) / PRIOR_SPREAD**2
+        return Slope(
+            slope.gradient + pull,
+            lambda: slope.information() + np.eye(len(theta)) / PRIOR_SPREAD**2,
+            None if slope.value is None else slope.value - pull @ (centre - theta) / 2,
+        )
+
+    return posterior
 
 
 def newton(
@@ -69,14 +88,19 @@ def newton(
             radius = np.abs(step).max() / 3
         elif gained > 0.7 * promised:
             radius = min(2 * radius, 2.0)
-        if carried:
+        # Fresh information is best far from the optimum, but can crawl along a ridge near it.
+        secant = carried or n_iter >= FRESH_STEPS
+        if secant:
             curvature = _secant_update(curvature, step, gradient - slope.gradient)
         if gained > 0:
             theta, gradient, value = theta + step, slope.gradient, slope.value
             # The old curvature is good enough to tell that this was the last step.
             last = _bounded_step(gradient, curvature, bounds - theta[:, None], radius)[1] < min_gain
-            if not carried and not last:
+            if not secant and not last:
                 curvature = slope.information()
+    if carried and promised < min_gain:
+        # Evaluations are dear here, and so small a step needs no check.
+        theta = theta + _bounded_step(gradient, curvature, bounds - theta[:, None], radius / 3)[0]
     return Ascent(theta, n_iter, promised < min_gain, curvature)
 
 

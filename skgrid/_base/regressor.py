@@ -14,6 +14,7 @@ from joblib import Parallel, delayed
 from numpy.typing import ArrayLike
 from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.metrics import r2_score
+from sklearn.pipeline import Pipeline
 
 from .._linalg.backend import covariance_root
 from .._tables.limits import require_memory
@@ -72,6 +73,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, Estimator):
     """A subclass provides ``_fit`` and ``_restore``."""
 
     normalize_y: bool
+    optimizer: str | None
     n_jobs: int | None
     _posterior: Posterior
 
@@ -98,6 +100,8 @@ class Regressor(MultiOutputMixin, RegressorMixin, Estimator):
         self._validate_params()
         owner = type(self).__name__
         table = read_table(X, y, sample_weight, normalize=self.normalize_y, owner=owner)
+        if self.optimizer is not None:
+            table = table.mute_constant_outputs()
         fitted, posterior = self._fit(table)
         fitted["_state"].setdefault("scaling", asdict(table.scaling))
         self._adopt(table.schema, fitted, posterior)
@@ -251,6 +255,17 @@ def _predict_chunk(
     return rows, mean, variance
 
 
-def require_coverage(coverage: Any) -> None:
+def predict_with_std(estimator: Any, X: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Predict through searches and pipelines, which do not all pass ``return_std`` on."""
+    if hasattr(estimator, "best_estimator_"):
+        return predict_with_std(estimator.best_estimator_, X)
+    if isinstance(estimator, Pipeline):
+        return predict_with_std(
+            estimator[-1], estimator[:-1].transform(X) if len(estimator) > 1 else X
+        )
+    return estimator.predict(X, return_std=True)
+
+
+def require_coverage(coverage: Any, name: str = "coverage") -> None:
     if not isinstance(coverage, Real) or not 0 < float(coverage) < 1:
-        raise ValueError(f"coverage must lie strictly between 0 and 1, but is {coverage!r}.")
+        raise ValueError(f"{name} must lie strictly between 0 and 1, but is {coverage!r}.")

@@ -56,8 +56,6 @@ class FillSolver(GridSolver):
     def log_determinant(self, rng: np.random.Generator, n_probes: int) -> tuple[float, bool]:
         # log |A_XX + D| = log |A| + log |Q| + log |D|, over the finite part of D.
         known = self.spectrum.log_determinant()
-        if not self.grid.n_uncertain:
-            return known, True
         gaps, extra = self.gaps, self.covariance.extra
         estimate, converged = lanczos_log_determinant(
             gaps.operator(self.backend),

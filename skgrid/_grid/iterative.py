@@ -141,8 +141,11 @@ class IterativePosterior(GridPosterior):
             return DenseSolver(self.model).log_likelihood()
         rng = np.random.default_rng(self.settings.seed)
         n_probes = 8 if rough else int(np.clip(2**23 // self.grid.size, 8, 64))
-        log_determinant, converged = self.solver.log_determinant(rng, n_probes)
-        self._check(converged)
+        if self.grid.n_uncertain:
+            log_determinant, converged = self.solver.log_determinant(rng, n_probes)
+            self._check(converged)
+        else:
+            log_determinant = self.solver.spectrum.log_determinant()
         fit = total(self.weights * self.solver.targets(self.backend))
         return self.model.log_likelihood(fit, log_determinant)
 

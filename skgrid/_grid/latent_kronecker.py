@@ -173,6 +173,7 @@ class LatentKroneckerGP(Regressor):
         grid, order = place_on_grid(table, factors)
         names = [[table.schema.columns[j].name for j in factor] for factor in factors]
         settings = self._settings(grid, names)
+        learning = self.optimizer is not None and table.informative
         start = starting_covariance(
             table,
             grid,
@@ -180,10 +181,10 @@ class LatentKroneckerGP(Regressor):
             kernel=self.kernel,
             noise=self.noise,
             series_noise=self.series_noise,
-            learning=self.optimizer is not None,
+            learning=learning,
         )
         try:
-            learned = self._learn(start, grid, settings)
+            learned = self._learn(start, grid, settings) if learning else Learned(start, 1, True)
             # The reported likelihood counts every row, copies included.
             grid = replace(grid, repeats=table.counts[order] - 1)
             posterior = condition(learned.covariance, grid, factors, settings)
@@ -222,8 +223,6 @@ class LatentKroneckerGP(Regressor):
         )
 
     def _learn(self, start: Covariance, grid: Grid, settings: Settings) -> Learned:
-        if self.optimizer is None:
-            return Learned(start, 1, True)
         steps = self.max_iter or 100
         if self.optimizer == "adam":
             return learn_by_adam(start, grid, settings, steps)

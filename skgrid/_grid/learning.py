@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 from tqdm import tqdm
 
-from .._base.optimize import Adam, Ascent, Slope, newton
+from .._base.optimize import Adam, Ascent, Slope, newton, with_prior
 from .._base.progress import progress_bar
 from .covariance import Covariance, GridCovariance
 from .dense import DenseSolver
@@ -49,12 +49,15 @@ def learn(
     from the stage before, and only gradients are computed.
     """
     covariance, known, n_iter = start, None, 0
+    prior = start.theta if own_kernels else None
     rival = propose_level_noise(start, grid) if spot_noisy_series else None
     with progress_bar(settings.verbose, "Learning") as bar:
         for part in _stages(grid, settings):
             bar.set_postfix_str(f"{part.n_observed:,} of {grid.n_observed:,} cells")
             plan = settings if part is grid else replace(settings, solver=cheapest_solver(part))
-            climb = partial(_climb, grid=part, settings=plan, max_iter=max_iter, bar=bar)
+            climb = partial(
+                _climb, grid=part, settings=plan, max_iter=max_iter, bar=bar, prior=prior
+            )
             covariance, ascent = climb(covariance, known=known)
             if rival is not None:
                 rival, other = climb(rival, known=None)
@@ -77,15 +80,19 @@ def _climb(
     settings: Settings,
     max_iter: int,
     bar: tqdm,
+    prior: np.ndarray | None,
     known: np.ndarray | None,
 ) -> tuple[Covariance, Ascent]:
     """Run one stage. ``known`` is the information for each observation, from the last."""
     count = grid.n_observed
-    carry = settings.solver != "dense" and grid.size > CARRY_FROM_CELLS
-    # Steps cost more as the grid grows, and 0.002 for each observation is still invisible.
-    min_gain = max(min(5e-8 * count, 2e-3) * count, 5e-3)
+    carry = known is not None and settings.solver != "dense" and grid.size > CARRY_FROM_CELLS
+    # Steps cost more as the grid grows, and gains this small for each observation are invisible.
+    min_gain = 0.01 * count if carry else max(min(1e-7 * count, 1e-3) * count, 5e-3)
+    if settings.solver != "dense" and grid.n_uncertain:
+        min_gain = max(min_gain, 0.005 * len(start.theta))  # Less is lost in the gradient's noise.
+    objective = _objective(start, grid, settings)
     ascent = newton(
-        _objective(start, grid, settings),
+        objective if prior is None else with_prior(objective, prior),
         start.theta,
         start.bounds,
         max_iter=max_iter,

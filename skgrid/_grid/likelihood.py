@@ -89,7 +89,10 @@ class GridLikelihood:
             left = precise.array(solve.grids)
             right = left if self.trace == "prior" else probes
             scale, cells = -0.5, covariance.extra * cell_means(left, right)
-        self.resume["draws"] = solve.resume
+        if self.trace == "hutchinson":
+            self.seed += 1  # Adam averages over fresh probes.
+        else:
+            self.resume["draws"] = solve.resume
         return left, right, scale / count, cells
 
 

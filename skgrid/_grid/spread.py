@@ -15,11 +15,12 @@ from .planning import Settings
 from .posterior import batch_sizes
 from .solver import GridSolver
 
-DRAW_TOLERANCE = 0.03
-FEWEST_DRAWS, MOST_DRAWS = 32, 2048
+DRAW_TOLERANCE = 0.008
+"""The widest directions converge last: at 0.03, one standard deviation in 20 was 10% too small."""
+FEWEST_DRAWS, MOST_DRAWS = 16, 2048
 MOST_STORED = 2**26
 """The draws stop when they would cover this many cells in all."""
-MEDIAN_ERROR, TAIL_ERROR = 0.017, 0.08
+MEDIAN_ERROR, TAIL_ERROR = 0.018, 0.085
 """The draws go on until standard deviations are this accurate, at the median and the 95% point."""
 
 
@@ -53,7 +54,8 @@ class GapSpread:
 
     def _draw(self, rng: np.random.Generator, size: int) -> None:
         gaps, backend = self.solver.gaps, self.backend
-        solve = self.solver.deviations(rng, size, backend, DRAW_TOLERANCE)
+        tol = DRAW_TOLERANCE * float(np.clip(self.solver.grid.size / 1e5, 0.02, 1))
+        solve = self.solver.deviations(rng, size, backend, tol)
         if not solve.converged:
             warn_unconverged("The solve for standard deviations")
         draws = gaps.selection.gather(solve.grids)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -49,10 +49,45 @@ class Table:
         return len(self.scaling.scale)
 
     @property
+    def informative(self) -> bool:
+        """Whether there is anything to learn from: one value shows no spread."""
+        return len(self.values) + int(self.repeats.sum()) > self.n_outputs
+
+    @property
     def unit(self) -> float:
         """The mean square of the normalised targets, or 1 if they are all zero."""
         squares = self.weights @ self.values**2 + self.scatter.sum()
         return float(squares / self.weights.sum()) or 1.0
+
+    def mute_constant_outputs(self) -> Table:
+        """Keep outputs that never vary from steering what is learned for the rest.
+
+        Each keeps one observation of negligible weight, on a scale so small that it is
+        predicted as its constant.
+        """
+        moves = np.bincount(self.outputs, np.abs(self.values) + self.scatter)
+        constant = (moves == 0) & (np.bincount(self.outputs) > 1)
+        if constant.all() or not constant.any():
+            return self
+        muted = constant[self.outputs]
+        keep = ~muted
+        keep[np.unique(self.outputs, return_index=True)[1]] = True
+        used, rows = np.unique(self.rows[keep], return_inverse=True)
+        size = np.where(self.scaling.offset == 0, 1.0, np.abs(self.scaling.offset))
+        return replace(
+            self,
+            scaling=replace(
+                self.scaling, scale=np.where(constant, 1e-9 * size, self.scaling.scale)
+            ),
+            inputs=self.inputs[used],
+            rows=rows,
+            outputs=self.outputs[keep],
+            values=self.values[keep],
+            weights=np.where(muted, 1e-6 * self.weights.min(), self.weights)[keep],
+            scatter=self.scatter[keep],
+            counts=np.where(muted, 1, self.counts)[keep],
+            repeats=np.where(muted, 0, self.repeats)[keep],
+        )
 
 
 def read_table(X: Any, y: Any, sample_weight: Any, *, normalize: bool, owner: str) -> Table:

@@ -191,10 +191,16 @@ def test_weights_pass_through_pipelines_and_folds(model, routing):
         name = f"{type(model).__name__.lower()}__sample_weight"
         if routing:
             name = "sample_weight"
-            model.set_fit_request(sample_weight=True).set_score_request(sample_weight=False)
+            model.set_fit_request(sample_weight=True).set_score_request(sample_weight=True)
         pipeline = make_pipeline(FunctionTransformer(), model)
         result = cross_validate(
-            pipeline, X, y, cv=folds, params={name: weights}, return_estimator=True
+            pipeline,
+            X,
+            y,
+            cv=folds,
+            params={name: weights},
+            return_estimator=True,
+            error_score="raise",
         )
     assert_allclose(result["estimator"][0].predict(NEW), expected)
 

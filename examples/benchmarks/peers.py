@@ -1,0 +1,41 @@
+"""Other libraries, run on the same data. They come from the ``bench`` extra."""
+
+from __future__ import annotations
+
+import time
+from pathlib import Path
+
+import numpy as np
+
+
+def botorch_steps(folder: Path, n_steps: int = 6) -> list[float]:
+    """Return the time after each Adam step of the recipe of Lin et al., on ``lcbench_higgs``."""
+    import gpytorch
+    import torch
+    from botorch.models.latent_kronecker_gp import LatentKroneckerGP
+    from gpytorch.kernels import RBFKernel, ScaleKernel
+
+    data = np.load(folder / "lcbench_higgs.npz")
+    Y = np.where(data["test"], np.nan, data["Y"])
+    S, T, Y = (
+        torch.tensor(a, dtype=torch.float64) for a in (data["S"], data["T"].reshape(-1, 1), Y)
+    )
+    torch.manual_seed(0)
+    start, times = time.perf_counter(), []
+    model = LatentKroneckerGP(
+        S,
+        T,
+        Y,
+        covar_module_X=RBFKernel(ard_num_dims=S.shape[1]),
+        covar_module_T=ScaleKernel(RBFKernel()),
+    )
+    likelihood = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
+    optimizer = torch.optim.Adam(model.parameters(), lr=0.1)
+    model.train()
+    with model.use_iterative_methods(), gpytorch.settings.max_preconditioner_size(100):
+        for _ in range(n_steps):
+            optimizer.zero_grad()
+            (-likelihood(model(*model.train_inputs), model.train_targets)).backward()
+            optimizer.step()
+            times.append(time.perf_counter() - start)
+    return times
