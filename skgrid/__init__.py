@@ -1,10 +1,10 @@
 """Gaussian processes for large data, as scikit-learn estimators."""
 
-from . import kernels, metrics
+from . import datasets, kernels, metrics, model_selection, plot
 from ._grid.latent_kronecker import LatentKroneckerGP
 
 __version__ = "0.1.0"
-__all__ = ["LatentKroneckerGP", "kernels", "metrics"]
+__all__ = ["LatentKroneckerGP", "datasets", "kernels", "metrics", "model_selection", "plot"]
 
 # Saved models must name the public path, so that the private one is free to move.
 for _estimator in (LatentKroneckerGP,):

@@ -23,7 +23,7 @@ import scipy.special
 from numpy.typing import ArrayLike
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from ._base.regressor import predict_with_std, require_coverage
+from ._base.regressor import half_width, predict_with_std
 from ._tables.schema import read_numbers
 from ._tables.table import read_weights
 
@@ -111,9 +111,8 @@ def coverage(
     float
         Honest error bars give about ``level``.
     """
-    require_coverage(level, "level")
     z = _standardize(y_true, mean, std)[0]
-    inside = np.where(np.isnan(z), np.nan, np.abs(z) <= scipy.special.ndtri((1 + level) / 2))
+    inside = np.where(np.isnan(z), np.nan, np.abs(z) <= half_width(level, "level"))
     return float(np.mean(_averages(inside, sample_weight)))
 
 

@@ -45,7 +45,8 @@ def main() -> None:
     if not options.no_peer:
         steps, peak = isolated(botorch_steps, options.data)
         print(
-            f"BoTorch on lcbench_higgs: 3 steps {steps[2]:.1f} s, 6 steps {steps[5]:.1f} s, {peak:.2f} GB"
+            f"BoTorch on lcbench_higgs: 3 steps {steps[2]:.1f} s, 6 steps {steps[5]:.1f} s,",
+            f"{peak:.2f} GB",
         )
     print(f"{'data':20}{'RMSE':>8}{'NLL':>8}{'coverage':>10}{'seconds':>9}{'GB':>6}  time / peer")
     curves = []

@@ -23,10 +23,10 @@ def column_spreads(rows: np.ndarray) -> np.ndarray:
     return np.where(spreads > 0, spreads, np.where(rows[0] != 0, np.abs(rows[0]), 1.0))
 
 
-def matern(rows: np.ndarray, nu: float = 1.5, longest: float = 1e3) -> sk.Matern:
+def matern(rows: np.ndarray, nu: float = 1.5) -> sk.Matern:
     """Return a Matérn kernel whose length scales start at a typical distance between rows."""
     spreads, count = column_spreads(rows), rows.shape[1]
-    bounds = np.outer(spreads, [1e-5, longest])
+    bounds = np.outer(spreads, [1e-5, 1e3])
     if count == 1:
         return sk.Matern(float(spreads[0] / 2), tuple(bounds[0].tolist()), nu)
     return sk.Matern(spreads * np.sqrt(count), bounds, nu)
@@ -85,6 +85,17 @@ def _leaves(kernel: sk.Kernel, columns: list[int]) -> Iterator[tuple[sk.Kernel, 
         yield from _leaves(kernel.kernel, [columns[j] for j in kernel.columns])
     else:
         yield kernel, columns
+
+
+def length_scales(kernel: sk.Kernel, n_columns: int) -> list[list[float]]:
+    """List the length scales that a kernel has for each column."""
+    found: list[list[float]] = [[] for _ in range(n_columns)]
+    for part, columns in _leaves(kernel, list(range(n_columns))):
+        if isinstance(part, sk.RBF | sk.RationalQuadratic):
+            scales = np.broadcast_to(np.ravel(part.length_scale), len(columns))
+            for column, scale in zip(columns, scales, strict=True):
+                found[column].append(float(scale))
+    return found
 
 
 def split_white(kernel: sk.Kernel) -> tuple[sk.Kernel, float]:

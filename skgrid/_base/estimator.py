@@ -41,6 +41,18 @@ COMMON_CONSTRAINTS: dict[str, Any] = {
 }
 
 
+def require_count(**arguments: Any) -> None:
+    for name, value in arguments.items():
+        if not isinstance(value, Integral) or value < 1:
+            raise ValueError(f"{name} must be a positive integer, but is {value!r}.")
+
+
+def require_share(**arguments: Any) -> None:
+    for name, value in arguments.items():
+        if not isinstance(value, Real) or not 0 <= float(value) < 1:
+            raise ValueError(f"{name} must be at least 0 and below 1, but is {value!r}.")
+
+
 def seed_from(random_state: Any) -> int:
     """Turn any of scikit-learn's ``random_state`` values, or a Generator, into one seed."""
     if isinstance(random_state, np.random.Generator):

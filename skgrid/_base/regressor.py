@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import asdict
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -20,7 +20,7 @@ from .._linalg.backend import covariance_root
 from .._tables.limits import require_memory
 from .._tables.schema import read_numbers
 from .._tables.table import Scaling, Table, read_table, read_weights, require_length
-from .estimator import Estimator, seed_from
+from .estimator import Estimator, require_count, seed_from
 
 
 class Posterior(ABC):
@@ -180,10 +180,9 @@ class Regressor(MultiOutputMixin, RegressorMixin, Estimator):
         -------
         lower, upper : ndarray of shape (n_samples,) or (n_samples, n_outputs)
         """
-        require_coverage(coverage)
+        width = half_width(coverage)
         mean, std = self.predict(X, return_std=True)
-        half = scipy.special.ndtri((1 + coverage) / 2) * std
-        return mean - half, mean + half
+        return mean - width * std, mean + width * std
 
     def sample_y(self, X: Any, n_samples: int = 1, random_state: Any = 0) -> np.ndarray:
         """Draw functions from the posterior, jointly over rows and outputs, without white noise.
@@ -201,8 +200,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, Estimator):
         -------
         ndarray of shape (n_rows, n_samples) or (n_rows, n_outputs, n_samples)
         """
-        if not isinstance(n_samples, Integral) or n_samples < 1:
-            raise ValueError(f"n_samples must be a positive integer, but is {n_samples!r}.")
+        require_count(n_samples=n_samples)
         schema, frame = self._open(X)
         scaling, rng = (
             Scaling(**self._state["scaling"]),
@@ -266,6 +264,8 @@ def predict_with_std(estimator: Any, X: Any) -> tuple[np.ndarray, np.ndarray]:
     return estimator.predict(X, return_std=True)
 
 
-def require_coverage(coverage: Any, name: str = "coverage") -> None:
+def half_width(coverage: Any, name: str = "coverage") -> float:
+    """Return how many standard deviations a central interval reaches to each side."""
     if not isinstance(coverage, Real) or not 0 < float(coverage) < 1:
         raise ValueError(f"{name} must lie strictly between 0 and 1, but is {coverage!r}.")
+    return float(scipy.special.ndtri((1 + float(coverage)) / 2))

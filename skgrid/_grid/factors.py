@@ -30,8 +30,7 @@ class Group:
 
 def named_factors(factors: Sequence[Any], schema: Schema) -> list[list[int]]:
     """Check the user's ``factors``, and turn them into positions."""
-    groups = [group if np.ndim(group) or isinstance(group, list) else [group] for group in factors]
-    positions = [[schema.position(name, "factors") for name in group] for group in groups]
+    positions = [schema.positions(group, "factors") for group in factors]
     if not all(positions):
         raise ValueError("factors has an empty group. Each factor needs at least one column.")
     used = [position for group in positions for position in group]

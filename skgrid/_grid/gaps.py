@@ -7,103 +7,81 @@ A cell is uncertain if it is a gap, or was measured with extra noise ``d`` (the 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from .._linalg.backend import Backend, add_diagonal
-from .._linalg.operators import Diagonal, Masked, Operator, Selection, Sum, multiply_along, unfold
+from .._linalg.backend import Array, Backend, add_diagonal
+from .._linalg.operators import Diagonal, Kronecker, Masked, Operator, Selection, Sum
 from .._linalg.preconditioners import BlockJacobi
 from .covariance import GridCovariance
-from .layout import Grid
 from .spectrum import Spectrum
-
-LONGEST_BLOCK = 64
-SHORTEST_BLOCK = 3
-MOST_ENTRIES = 2**24
-"""Blocks shorten where they would together hold more numbers than this."""
-
-
-@dataclass(frozen=True)
-class GapBlocks:
-    """The uncertain cells, grouped into runs along one axis and sorted by the runs' lengths."""
-
-    axis: int
-    cells: np.ndarray
-    """Positions in the flattened grid: the lone cells, and then each stack of runs."""
-    n_singles: int
-    stacks: list[tuple[np.ndarray, np.ndarray]]
-    """For each length, the series that each run is in, and its steps along the axis."""
-
-    @classmethod
-    def of(cls, grid: Grid) -> GapBlocks:
-        uncertain = np.ones(grid.size, dtype=bool)
-        uncertain[grid.flat[grid.excess == 0]] = False
-        uncertain = uncertain.reshape(grid.shape)
-        views = [np.moveaxis(uncertain, axis, -1) for axis in range(uncertain.ndim)]
-        axis = int(np.argmax([np.count_nonzero(v[..., 1:] & v[..., :-1]) for v in views]))
-        length, stride = grid.shape[axis], math.prod(grid.shape[axis + 1 :])
-        series, steps = np.nonzero(views[axis].reshape(-1, length))
-
-        longest = int(np.clip(MOST_ENTRIES // max(len(steps), 1), 1, LONGEST_BLOCK))
-        first = np.diff(series, prepend=-1) > 0
-        if length > longest:
-            first |= np.diff(steps, prepend=-1) > 1
-        run_starts = np.flatnonzero(first)[np.cumsum(first) - 1]
-        first |= (np.arange(len(steps)) - run_starts) % longest == 0
-        block = np.cumsum(first) - 1
-        sizes = np.bincount(block)[block]
-        sizes[sizes < SHORTEST_BLOCK] = 1
-
-        order = np.argsort(sizes, kind="stable")
-        series, steps, sizes = series[order], steps[order], sizes[order]
-        stacks = [
-            (series[sizes == size][::size], steps[sizes == size].reshape(-1, size))
-            for size in np.unique(sizes[sizes > 1])
-        ]
-        cells = (series // stride * length + steps) * stride + series % stride
-        return cls(axis, cells, int(np.count_nonzero(sizes == 1)), stacks)
 
 
 class GapPrecision:
     """``Q`` as an operator on vectors of uncertain cells, with its block Jacobi preconditioner."""
 
     def __init__(self, covariance: GridCovariance, spectrum: Spectrum) -> None:
-        grid, backend = covariance.grid, covariance.backend
-        self.spectrum, self.blocks = spectrum, GapBlocks.of(grid)
-        self.size = len(self.blocks.cells)
-        self.selection = Selection.of(self.blocks.cells, grid.shape, backend)
+        grid, self.backend = covariance.grid, covariance.backend
+        self.spectrum, self.tiles = spectrum, grid.tiles
+        self.size = len(self.tiles.cells)
+        self.selection = Selection.of(self.tiles.cells, grid.shape, self.backend)
         measured, noisy = np.zeros(grid.size), grid.excess > 0
         measured[grid.flat[noisy]] = 1 / covariance.extra[noisy]
-        self.measured = backend.array(measured[self.blocks.cells])
+        self.measured = self.backend.array(measured[self.tiles.cells])
         """The diagonal of ``D⁻¹``."""
         self._any_measured = bool(noisy.any())
-        self.jacobi = self._block_jacobi(backend)
 
     def operator(self, backend: Backend) -> Operator:
         masked = Masked(self.spectrum.inverse(backend), self.selection)
-        return (
-            Sum((masked, Diagonal(backend.array(self.measured)))) if self._any_measured else masked
-        )
+        if not self._any_measured:
+            return masked
+        return Sum((masked, Diagonal(backend.array(self.measured))))
 
-    def _block_jacobi(self, backend: Backend) -> BlockJacobi:
-        """A series' own block of ``A⁻¹`` is ``B diag(w) Bᵀ``, with ``w`` summed over other axes."""
-        xp, axis, start = backend.xp, self.blocks.axis, self.blocks.n_singles
-        squares, basis = self.spectrum.squared_basis(), self.spectrum.basis.factors[axis]
-        weights = squares.without(axis) @ self.spectrum.shrinkage[None, ...]
-        diagonal = self.selection.gather(multiply_along(squares.factors[axis], weights, axis + 1))
-        singles = diagonal[0, :start] + self.measured[:start]
-        by_series = xp.asarray(unfold(weights, axis + 1).mT ** 0.5)
-        stacks = []
-        for series, steps in self.blocks.stacks:
-            chunk, parts = max(1, 2**19 // (steps.shape[1] * basis.shape[0])), []
-            for i in range(0, len(series), chunk):
-                some = steps[i : i + chunk]
-                rows = xp.take(basis, backend.index(some.ravel()), axis=0)
-                rows = xp.reshape(rows, (*some.shape, -1))
-                rows *= xp.take(by_series, backend.index(series[i : i + chunk]), axis=0)[:, None, :]
-                parts.append(rows @ rows.mT)
-            measured = xp.reshape(self.measured[start : start + steps.size], steps.shape)
-            stacks.append(add_diagonal(xp.concat(parts), measured))
-            start += steps.size
-        return BlockJacobi.of(singles, stacks)
+    @cached_property
+    def jacobi(self) -> BlockJacobi:
+        """Each tile's own block of ``Q``."""
+        xp, stacks, start = self.backend.xp, [], 0
+        for stack in self._inverse_blocks():
+            stop = start + stack.shape[0] * stack.shape[1]
+            stacks.append(
+                add_diagonal(stack, xp.reshape(self.measured[start:stop], stack.shape[:2]))
+            )
+            start = stop
+        lone = stacks.pop(0)[:, 0, 0] if stacks[0].shape[1] == 1 else self.backend.zeros(0)
+        return BlockJacobi.of(lone, stacks)
+
+    def _inverse_blocks(self) -> list[Array]:
+        """Return the blocks of ``A⁻¹``, a stack for each size.
+
+        Its entry for cells ``a, b`` is ``Σₖ shrinkageₖ Πⱼ Bⱼ[aⱼ, kⱼ] Bⱼ[bⱼ, kⱼ]``. So one Kronecker
+        product, whose factors have a row for each pair of levels in a tile, gives every entry.
+        """
+        backend, tiles, xp = self.backend, self.tiles, self.backend.xp
+        shape, sides = (
+            [sizes[j] for j in tiles.axes] for sizes in (self.spectrum.shape, tiles.sides)
+        )
+        bases = [self.spectrum.basis.factors[j] for j in tiles.axes]
+        shrinkage = xp.reshape(xp.permute_dims(self.spectrum.shrinkage, tiles.axes), (-1,))
+        shrinkage = xp.reshape(shrinkage, (1, *shape))
+
+        def pairs(axis: int, start: int, stop: int) -> Array:
+            side, levels = sides[axis], np.arange(start, min(stop, shape[axis]))[:, None]
+            partners = np.minimum(levels // side * side + np.arange(side), shape[axis] - 1)
+            rows = xp.take(bases[axis], backend.index(partners.ravel()), axis=0)
+            rows = xp.reshape(rows, (len(levels), side, -1))
+            rows *= bases[axis][start : start + len(levels), None, :]
+            return xp.reshape(rows, (-1, shape[axis]))
+
+        rest = [pairs(axis, 0, shape[axis]) for axis in range(1, len(shape))]
+        per_level = math.prod(shape[1:]) * math.prod(sides)
+        step = max(1, 2**21 // (max(per_level, shape[0] * sides[0]) * sides[0])) * sides[0]
+        parts: list[list[Array]] = [[] for _ in tiles.stacks]
+        for start in range(0, shape[0], step):
+            slab = Kronecker((pairs(0, start, start + step), *rest)) @ shrinkage
+            slab, offset = xp.reshape(slab, (-1,)), start * per_level
+            for found, (rows, columns) in zip(parts, tiles.stacks, strict=True):
+                inside = (rows[:, 0] >= offset) & (rows[:, 0] < offset + step * per_level)
+                index = (rows[inside] - offset)[:, :, None] + columns[inside][:, None, :]
+                found.append(xp.reshape(xp.take(slab, backend.index(index.ravel())), index.shape))
+        return [xp.concat(found) for found in parts]

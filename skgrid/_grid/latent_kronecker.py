@@ -13,6 +13,7 @@ from .._base.estimator import AUTO, COMMON_CONSTRAINTS, COUNT, one_of, precision
 from .._base.progress import warn_unconverged
 from .._base.regressor import Regressor
 from .._linalg.backend import select_backend, to_host
+from .._tables.schema import Schema
 from .._tables.table import Table
 from .covariance import Covariance
 from .factors import find_factors, named_factors, place_on_grid
@@ -22,6 +23,7 @@ from .learning import Learned, learn, learn_by_adam
 from .planning import Settings, choose_solver
 from .posterior import GridPosterior
 from .start import learned_attributes, starting_covariance
+from .summary import summarize
 
 SOLVER_ITERATIONS = 5_000
 
@@ -252,3 +254,16 @@ class LatentKroneckerGP(Regressor):
         """
         check_is_fitted(self)
         return self._posterior.log_likelihood() + self._state["log_weight_change"] / 2
+
+    def summary(self) -> str:
+        """Describe the fit: its factors, gaps, solver, convergence and length scales.
+
+        Returns
+        -------
+        str
+            A few lines of text. Length scales are in the units of ``X``, or in days.
+        """
+        check_is_fitted(self)
+        state = self._state
+        schema, scale = Schema.from_plain(state["columns"]), state["scaling"]["scale"]
+        return summarize(type(self).__name__, self._posterior, schema, scale, state["converged"])

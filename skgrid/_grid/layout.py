@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from .tiles import Tiles
+
 
 @dataclass(frozen=True)
 class Grid:
@@ -58,6 +60,12 @@ class Grid:
     def n_uncertain(self) -> int:
         """The number of gaps, plus that of cells noisier than the best."""
         return self.size - self.n_observed + int(np.count_nonzero(self.excess))
+
+    @cached_property
+    def tiles(self) -> Tiles:
+        uncertain = np.ones(self.size, dtype=bool)
+        uncertain[self.flat[self.excess == 0]] = False
+        return Tiles.of(uncertain.reshape(self.shape), [x.shape[1] == 1 for x in self.levels])
 
     def subset(self, keep: np.ndarray) -> Grid:
         """Keep some cells, and drop the levels that this leaves empty."""

@@ -17,7 +17,7 @@ from .dense import DenseSolver
 from .iterative import condition
 from .layout import Grid
 from .likelihood import GridLikelihood, Trace
-from .noisy_series import count_noisy_levels, keep_nuggets, propose_level_noise
+from .noisy_series import count_noisy_levels, is_glaring, keep_nuggets, propose_level_noise
 from .planning import Settings, cheapest_solver
 
 FIRST_CELLS = 8_000
@@ -51,6 +51,12 @@ def learn(
     covariance, known, n_iter = start, None, 0
     prior = start.theta if own_kernels else None
     rival = propose_level_noise(start, grid) if spot_noisy_series else None
+
+    def robust(model: Covariance) -> Covariance:
+        return keep_nuggets(model, grid) if own_kernels else model
+
+    if rival is not None and is_glaring(rival):
+        covariance, rival = robust(rival), None
     with progress_bar(settings.verbose, "Learning") as bar:
         for part in _stages(grid, settings):
             bar.set_postfix_str(f"{part.n_observed:,} of {grid.n_observed:,} cells")
@@ -60,14 +66,9 @@ def learn(
             )
             covariance, ascent = climb(covariance, known=known)
             if rival is not None:
-                rival, other = climb(rival, known=None)
-                plain, robust = (_evidence(model, part, plan) for model in (covariance, rival))
-                if robust > plain:
+                rival, other = climb(robust(rival), known=None)
+                if _evidence(rival, part, plan) > _evidence(covariance, part, plan):
                     covariance, ascent = rival, other
-                    if own_kernels:
-                        covariance = keep_nuggets(covariance, grid)
-                    if own_kernels and part is grid:
-                        covariance, ascent = climb(covariance, known=None)
                 rival = None
             known, n_iter = ascent.information / part.n_observed, max(n_iter, ascent.n_iter)
     return Learned(covariance, max(n_iter, 1), ascent.converged)

@@ -35,7 +35,9 @@ def propose_level_noise(covariance: Covariance, grid: Grid) -> Covariance | None
         )
         if not sums.any():
             return None
-        ratios = (sums / squares.mean() + PRIOR_COUNT) / (counts + PRIOR_COUNT)
+        # The wildest levels would set the mean, and so hide how far out they are.
+        usual = np.quantile(sums[sums > 0] / counts[sums > 0], 0.85)
+        ratios = (sums / min(squares.mean(), usual) + PRIOR_COUNT) / (counts + PRIOR_COUNT)
         squares = squares / ratios[cells[axis]]
         outputs = covariance.output_noise is not None and axis == n_axes - 1
         if axis == covariance.series_axis or outputs or size < FEWEST_LEVELS:
@@ -44,6 +46,11 @@ def propose_level_noise(covariance: Covariance, grid: Grid) -> Covariance | None
         if (ratios > 2 + 8 / np.sqrt(counts + 1)).any():
             found[axis] = grid.levels[axis], np.maximum(ratios, 1.0)
     return replace(covariance, level_noise=found) if found else None
+
+
+def is_glaring(proposal: Covariance) -> bool:
+    """Say whether to skip the trial on part of the grid, which can miss the wildest series."""
+    return any(scales.max() > 20 for _, scales in proposal.level_noise.values())
 
 
 def count_noisy_levels(covariance: Covariance, grid: Grid) -> int:

@@ -102,10 +102,6 @@ class Spectrum:
         cores = self._rotation.cast(backend).T @ white
         return self.basis.cast(backend) @ (cores * backend.array(self.shrinkage**0.5))
 
-    def squared_basis(self) -> Kronecker:
-        """Return ``B ∘ B``, which maps `shrinkage` to the diagonal of ``A⁻¹``."""
-        return Kronecker(tuple(basis * basis for basis in self.basis.factors))
-
     def log_determinant(self) -> float:
         return self._noise_log_determinant - total(self.backend.xp.log(self.shrinkage))
 

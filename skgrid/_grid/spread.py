@@ -38,7 +38,7 @@ class GapSpread:
         self.batches: list[Array] = []
         self.count, self._squares = 0, np.zeros(gaps.size)
         self._known = to_host(gaps.jacobi.inverse_diagonal())
-        cells = np.unravel_index(gaps.blocks.cells, grid.shape)
+        cells = np.unravel_index(gaps.tiles.cells, grid.shape)
         self._white = model.white * model.covariance.relative_cell_noise(grid.levels, cells)
         self._lift = 1 + self._white * to_host(gaps.measured)
 

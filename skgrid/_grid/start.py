@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 from sklearn.base import clone
-from sklearn.gaussian_process.kernels import ConstantKernel, Kernel
+from sklearn.gaussian_process.kernels import ConstantKernel, Kernel, Matern
 
 from .._base.defaults import (
     coregional,
     default_kernel,
-    matern,
     prepare_kernel,
     split_white,
     starting_noise,
@@ -92,11 +91,14 @@ def _factor_kernels(
 
 def _series_kernel(columns: list[Column], levels: np.ndarray, unit: float) -> Kernel:
     """Return a rough kernel along the factor's one number, or along its first date."""
+    along = next((j for j, column in enumerate(columns) if column.kind == "date"), 0)
+    times = np.unique(levels[:, along])
+    # A drift that forgets within a step would pass for white noise, and be reported as signal.
+    shortest = 2 * float(np.median(np.diff(times))) if len(times) > 1 else 1.0
+    start = max(float(np.std(times - times[0])) / 2, 1.5 * shortest)
+    drift = Matern(start, (shortest, 60 * start), nu=0.5)
     size = ConstantKernel(0.03 * unit, (1e-8 * unit, 1e3 * unit))
-    if len(columns) == 1:
-        return size * matern(levels, nu=0.5, longest=30)
-    dates = [j for j, column in enumerate(columns) if column.kind == "date"][:1]
-    return size * OnColumns(matern(levels[:, dates], nu=0.5, longest=30), dates)
+    return size * (drift if len(columns) == 1 else OnColumns(drift, [along]))
 
 
 def learned_attributes(covariance: Covariance) -> dict[str, Any]:

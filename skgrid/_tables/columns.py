@@ -131,7 +131,7 @@ def _measure(entry: Any) -> tuple[Kind, Any]:
         number = read_number(entry)
         if number is not None:
             return "number", number
-        readings = read_date(entry) if any(map(str.isdigit, entry[-4:])) else {}
+        readings = read_date(entry) if any(map(str.isdigit, entry)) else {}
         return ("date", readings) if readings else ("label", None)
     entry = getattr(entry, "start_time", entry)
     if hasattr(entry, "to_numpy"):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -37,6 +37,11 @@ class Schema:
         if isinstance(name, int | np.integer) and -count <= name < count:
             return int(name) % count
         raise ValueError(f"{parameter} names column {name!r}, but X has the columns {names}.")
+
+    def positions(self, names: Any, parameter: str) -> list[int]:
+        """Find one column, or a list of them."""
+        several = isinstance(names, Iterable) and not isinstance(names, str)
+        return [self.position(name, parameter) for name in (names if several else [names])]
 
     def open(self, X: Any, owner: str) -> Frame:
         """Check that new rows have these columns."""

@@ -4,11 +4,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from oracle import gappy_grid
+from sklearn.gaussian_process.kernels import Matern
 from sklearn.model_selection import GridSearchCV, cross_validate
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from skgrid import LatentKroneckerGP
+from skgrid.kernels import Coregional
 
 
 def found(X, **arguments):
@@ -92,3 +94,16 @@ def test_pipelines_and_searches_keep_the_grid():
     )
     search = GridSearchCV(LatentKroneckerGP(), {"series_noise": ["auto", None]}, cv=2, n_jobs=2)
     assert search.fit(X[order], y[order]).best_score_ > 0.95
+
+
+def test_the_summary_is_in_the_users_terms(weather):
+    kernel = [Matern([3.0, 4.0, 5.0]), Coregional(), Matern(7.5)]
+    text = found(weather, kernel=kernel).summary()
+    for fact in (
+        "12 × 2 × 40",
+        "20.0% gaps",
+        "dense, converged",
+        "of lon: 5\n",
+        "of date: 7.5 days",
+    ):
+        assert fact in text

@@ -14,6 +14,7 @@ from skgrid._grid.dense import DenseSolver
 from skgrid._grid.fill import FillSolver
 from skgrid._grid.ignore import IgnoreSolver
 from skgrid._grid.likelihood import GridLikelihood
+from skgrid.datasets import make_learning_curves
 
 
 def awkward_problem(gaps=0.3):
@@ -154,3 +155,12 @@ def test_verbose_shows_a_progress_bar(capsys):
     assert capsys.readouterr().err == ""
     LatentKroneckerGP(verbose=1).fit(X[seen], y[seen])
     assert "Learning" in capsys.readouterr().err
+
+
+def test_a_few_wild_series_get_wide_error_bars_and_spare_the_rest():
+    X, y = make_learning_curves(60, 30)
+    rng, wild = np.random.default_rng(0), np.repeat(np.arange(60) % 15 == 0, 30)
+    y, seen = y + wild * rng.normal(0, 0.5, len(y)), rng.random(len(y)) < 0.8
+    mean, std = LatentKroneckerGP().fit(X[seen], y[seen]).predict(X, return_std=True)
+    assert np.std((y - mean)[~seen & ~wild]) < 0.02 and std[~seen & ~wild].max() < 0.1
+    assert 0.3 < np.median(std[~seen & wild]) < 0.8

@@ -1,0 +1,319 @@
+"""Displays in scikit-learn's style. They need Matplotlib, from the ``plot`` extra."""
+
+from __future__ import annotations
+
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._base.regressor import half_width, predict_with_std
+from ._tables.columns import Column
+from ._tables.keys import Keys
+from ._tables.schema import read_inputs, read_numbers
+from ._tables.table import require_length
+from .metrics import coverage as share_covered
+
+__all__ = ["CalibrationDisplay", "GridSliceDisplay", "SeriesDisplay"]
+
+
+class SeriesDisplay:
+    """One series: the predicted mean, its band, and any observations.
+
+    Parameters
+    ----------
+    x, mean, std : ndarray of shape (n_points,)
+        The positions in order, and the predictions there.
+    y : ndarray of shape (n_points,), default=None
+        Observations, with NaN where there is none.
+    coverage : float, default=0.95
+        The probability inside the band.
+    xlabel, ylabel : str, default=""
+        Axis labels, drawn as plain text.
+
+    Attributes
+    ----------
+    line_, band_, points_, ax_, figure_
+        The Matplotlib objects, once plotted.
+    """
+
+    def __init__(
+        self,
+        x: np.ndarray,
+        mean: np.ndarray,
+        std: np.ndarray,
+        y: np.ndarray | None = None,
+        *,
+        coverage: float = 0.95,
+        xlabel: str = "",
+        ylabel: str = "",
+    ) -> None:
+        self.x, self.mean, self.std, self.y = x, mean, std, y
+        self.coverage, self.xlabel, self.ylabel = coverage, xlabel, ylabel
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Any,
+        y: Any = None,
+        *,
+        along: str | int | None = None,
+        output: int = 0,
+        coverage: float = 0.95,
+        ax: Any = None,
+    ) -> Self:
+        """Predict the rows of one series, and plot them.
+
+        Parameters
+        ----------
+        estimator : fitted regressor, pipeline or search
+            It must predict standard deviations.
+        X : array-like or data frame
+            The rows of one series, in any order.
+        y : array-like, default=None
+            Their observed values, with NaN for gaps.
+        along : column name or position, default=None
+            The horizontal axis. None is the one column that varies.
+        output : int, default=0
+            Which of several outputs to show.
+        coverage : float, default=0.95
+            The probability inside the band.
+        ax : Matplotlib axes, default=None
+            Where to draw. None makes a figure.
+
+        Returns
+        -------
+        SeriesDisplay
+        """
+        ((column, x),) = _varying(X, None if along is None else [along], 1, "along")
+        order = np.argsort(x, kind="stable")
+        mean, std, truth = (values[order] for values in _predict(estimator, X, y, output))
+        labels = {"xlabel": str(column.name), "ylabel": str(getattr(y, "name", None) or "")}
+        shown = None if y is None else truth
+        return cls(_as_given(column, x[order]), mean, std, shown, coverage=coverage, **labels).plot(
+            ax
+        )
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw on ``ax``, or on a new figure, and return the display."""
+        half = half_width(self.coverage) * self.std
+        self.ax_ = ax = ax or _subplots()
+        (self.line_,) = ax.plot(self.x, self.mean, label="Mean")
+        style = {"alpha": 0.25, "color": self.line_.get_color(), "linewidth": 0}
+        label = f"{100 * self.coverage:g}% interval"
+        self.band_ = ax.fill_between(
+            self.x, self.mean - half, self.mean + half, label=label, **style
+        )
+        self.points_ = (
+            None if self.y is None else ax.plot(self.x, self.y, "k.", ms=4, label="Observed")[0]
+        )
+        _label(ax, self.xlabel, self.ylabel, np.asarray(self.x))
+        ax.legend()
+        self.figure_ = ax.figure
+        return self
+
+
+class GridSliceDisplay:
+    """A two-dimensional slice of a grid: its data, the mean and the spread, side by side.
+
+    Parameters
+    ----------
+    rows, columns : ndarray
+        The coordinates of the vertical and horizontal axes.
+    data, mean, std : ndarray of shape (len(rows), len(columns))
+        The three panels, with NaN where there is nothing to show.
+    xlabel, ylabel : str, default=""
+        Axis labels, drawn as plain text.
+
+    Attributes
+    ----------
+    meshes_, axes_, figure_
+        The Matplotlib objects, once plotted.
+    """
+
+    def __init__(
+        self,
+        rows: np.ndarray,
+        columns: np.ndarray,
+        data: np.ndarray,
+        mean: np.ndarray,
+        std: np.ndarray,
+        *,
+        xlabel: str = "",
+        ylabel: str = "",
+    ) -> None:
+        self.rows, self.columns, self.xlabel, self.ylabel = rows, columns, xlabel, ylabel
+        self.data, self.mean, self.std = data, mean, std
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Any,
+        y: Any = None,
+        *,
+        columns: Any = None,
+        output: int = 0,
+        axes: Any = None,
+    ) -> Self:
+        """Predict the rows of one slice, and plot them.
+
+        Parameters
+        ----------
+        estimator : fitted regressor, pipeline or search
+            It must predict standard deviations.
+        X : array-like or data frame
+            One row for each cell of the slice, gaps included.
+        y : array-like, default=None
+            Their observed values, with NaN for gaps.
+        columns : pair of column names or positions, default=None
+            The vertical and horizontal axes. None is the two columns that vary.
+        output : int, default=0
+            Which of several outputs to show.
+        axes : three Matplotlib axes, default=None
+            Where to draw. None makes a figure.
+
+        Returns
+        -------
+        GridSliceDisplay
+        """
+        chosen = _varying(X, columns, 2, "columns")
+        (down, rows), (across, places) = (np.unique(x, return_inverse=True) for _, x in chosen)
+        panels = np.full((3, len(down), len(across)), np.nan)
+        mean, std, truth = _predict(estimator, X, y, output)
+        panels[:, rows, places] = truth, mean, std
+        first, second = (column for column, _ in chosen)
+        ticks = _as_given(first, down), _as_given(second, across)
+        return cls(*ticks, *panels, ylabel=str(first.name), xlabel=str(second.name)).plot(axes)
+
+    def plot(self, axes: Any = None) -> Self:
+        """Draw on three ``axes``, or on a new figure, and return the display."""
+        self.axes_ = _subplots(ncols=3, figsize=(12, 3.6), sharey=True) if axes is None else axes
+        both = np.array([self.data, self.mean])
+        shared = {"vmin": np.nanmin(both), "vmax": np.nanmax(both)}
+        panels = [
+            ("Data", self.data, shared),
+            ("Mean", self.mean, shared),
+            ("Standard deviation", self.std, {"vmin": 0, "cmap": "magma"}),
+        ]
+        self.meshes_ = []
+        for ax, (title, values, style) in zip(self.axes_, panels, strict=True):
+            self.meshes_.append(
+                ax.pcolormesh(self.columns, self.rows, values, shading="nearest", **style)
+            )
+            ax.figure.colorbar(self.meshes_[-1], ax=ax)
+            ax.set_title(title)
+            _label(
+                ax, self.xlabel, self.ylabel if title == "Data" else "", np.asarray(self.columns)
+            )
+        self.figure_ = self.axes_[0].figure
+        return self
+
+
+class CalibrationDisplay:
+    """How often central intervals hold the truth, against how often they claim to.
+
+    A curve below the diagonal means that the error bars are too narrow.
+
+    Parameters
+    ----------
+    nominal, observed : ndarray of shape (n_levels,)
+        The claimed and the observed coverage.
+    name : str, default="Model"
+        The curve's label, drawn as plain text.
+
+    Attributes
+    ----------
+    line_, ax_, figure_
+        The Matplotlib objects, once plotted.
+    """
+
+    def __init__(self, nominal: np.ndarray, observed: np.ndarray, *, name: str = "Model") -> None:
+        self.nominal, self.observed, self.name = nominal, observed, name
+
+    @classmethod
+    def from_estimator(
+        cls, estimator: Any, X: Any, y: Any, *, name: str = "Model", ax: Any = None
+    ) -> Self:
+        """Predict held-out rows ``X``, whose true values are ``y``, and plot their calibration."""
+        return cls.from_predictions(y, *predict_with_std(estimator, X), name=name, ax=ax)
+
+    @classmethod
+    def from_predictions(
+        cls,
+        y_true: ArrayLike,
+        mean: ArrayLike,
+        std: ArrayLike,
+        *,
+        name: str = "Model",
+        ax: Any = None,
+    ) -> Self:
+        """Plot the calibration of predictions with this ``mean`` and ``std``."""
+        nominal = np.r_[np.arange(1, 20) / 20, 0.99]
+        observed = np.array([share_covered(y_true, mean, std, level) for level in nominal])
+        return cls(nominal, observed, name=name).plot(ax)
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw on ``ax``, or on a new figure, and return the display."""
+        self.ax_ = ax = ax or _subplots(figsize=(4.5, 4.5))
+        if not ax.lines:
+            ax.plot([0, 1], [0, 1], "k:", label="Calibrated")
+        (self.line_,) = ax.plot(self.nominal, self.observed, ".-", label=self.name)
+        ax.set(xlim=(0, 1), ylim=(0, 1))
+        _label(ax, "Claimed coverage", "Observed coverage", self.nominal)
+        # Matplotlib drops labels that start with an underscore, so they are set afterwards.
+        legend = ax.legend(ax.lines, ["line"] * len(ax.lines))
+        for text, line in zip(legend.get_texts(), ax.lines, strict=True):
+            text.set(text=line.get_label(), parse_math=False, usetex=False)
+        self.figure_ = ax.figure
+        return self
+
+
+def _subplots(**arguments: Any) -> Any:
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError("Plots need Matplotlib. Run: pip install matplotlib") from error
+    return plt.subplots(layout="constrained", **arguments)[1]
+
+
+def _label(ax: Any, xlabel: str, ylabel: str, x: np.ndarray) -> None:
+    """Label the axes. Names come from users' data, so a dollar sign must not start a formula."""
+    from matplotlib.dates import ConciseDateFormatter
+
+    ax.set_xlabel(xlabel, parse_math=False, usetex=False)
+    ax.set_ylabel(ylabel, parse_math=False, usetex=False)
+    if x.dtype.kind == "M":
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    for text in (*ax.get_xticklabels(), *ax.get_yticklabels()):
+        if x.dtype.kind == "U" or "mathdefault" not in text.get_text():
+            text.set_parse_math(False)
+
+
+def _varying(X: Any, names: Any, count: int, parameter: str) -> list[tuple[Column, np.ndarray]]:
+    """Return the columns to plot against, after checking that the rest do not vary at will."""
+    schema, inputs = read_inputs(X)
+    varying = np.flatnonzero(np.ptp(inputs, axis=0)).tolist()
+    chosen = varying if names is None else schema.positions(names, parameter)
+    if len(chosen) != count or Keys.of_rows(inputs[:, chosen]).count < Keys.of_rows(inputs).count:
+        raise ValueError(
+            f"This plot has {count} axis column(s), but the rows vary in "
+            f"{[schema.columns[j].name for j in varying]}. Pass the rows of one series or slice, "
+            f"and name the axes with {parameter}=."
+        )
+    return [(schema.columns[j], inputs[:, j]) for j in chosen]
+
+
+def _as_given(column: Column, numbers: np.ndarray) -> np.ndarray:
+    if column.kind == "date":
+        return np.round(numbers * 864e5).astype(np.int64).astype("datetime64[ms]")
+    return np.array(column.labels)[numbers.astype(int)] if column.kind == "label" else numbers
+
+
+def _predict(estimator: Any, X: Any, y: Any, output: int) -> list[np.ndarray]:
+    """Return one output's mean, standard deviation and observed values."""
+    mean, std = predict_with_std(estimator, X)
+    truth = np.full(mean.shape, np.nan) if y is None else read_numbers(y, "y")[1]
+    require_length(truth, len(mean), "y")
+    return [values[:, output] if values.ndim == 2 else values for values in (mean, std, truth)]
