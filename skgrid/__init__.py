@@ -1,11 +1,20 @@
 """Gaussian processes for large data, as scikit-learn estimators."""
 
 from . import datasets, kernels, metrics, model_selection, plot
+from ._grid.gappy_grid import GappyGridGP
 from ._grid.latent_kronecker import LatentKroneckerGP
 
 __version__ = "0.1.0"
-__all__ = ["LatentKroneckerGP", "datasets", "kernels", "metrics", "model_selection", "plot"]
+__all__ = [
+    "GappyGridGP",
+    "LatentKroneckerGP",
+    "datasets",
+    "kernels",
+    "metrics",
+    "model_selection",
+    "plot",
+]
 
 # Saved models must name the public path, so that the private one is free to move.
-for _estimator in (LatentKroneckerGP,):
+for _estimator in (GappyGridGP, LatentKroneckerGP):
     _estimator.__module__ = __name__

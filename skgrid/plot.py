@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._base.regressor import half_width, predict_with_std
-from ._tables.columns import Column
+from ._tables.columns import Column, as_given
 from ._tables.keys import Keys
 from ._tables.schema import read_inputs, read_numbers
 from ._tables.table import require_length
@@ -91,7 +91,7 @@ class SeriesDisplay:
         mean, std, truth = (values[order] for values in _predict(estimator, X, y, output))
         labels = {"xlabel": str(column.name), "ylabel": str(getattr(y, "name", None) or "")}
         shown = None if y is None else truth
-        return cls(_as_given(column, x[order]), mean, std, shown, coverage=coverage, **labels).plot(
+        return cls(as_given(column, x[order]), mean, std, shown, coverage=coverage, **labels).plot(
             ax
         )
 
@@ -184,7 +184,7 @@ class GridSliceDisplay:
         mean, std, truth = _predict(estimator, X, y, output)
         panels[:, rows, places] = truth, mean, std
         first, second = (column for column, _ in chosen)
-        ticks = _as_given(first, down), _as_given(second, across)
+        ticks = as_given(first, down), as_given(second, across)
         return cls(*ticks, *panels, ylabel=str(first.name), xlabel=str(second.name)).plot(axes)
 
     def plot(self, axes: Any = None) -> Self:
@@ -303,12 +303,6 @@ def _varying(X: Any, names: Any, count: int, parameter: str) -> list[tuple[Colum
             f"and name the axes with {parameter}=."
         )
     return [(schema.columns[j], inputs[:, j]) for j in chosen]
-
-
-def _as_given(column: Column, numbers: np.ndarray) -> np.ndarray:
-    if column.kind == "date":
-        return np.round(numbers * 864e5).astype(np.int64).astype("datetime64[ms]")
-    return np.array(column.labels)[numbers.astype(int)] if column.kind == "label" else numbers
 
 
 def _predict(estimator: Any, X: Any, y: Any, output: int) -> list[np.ndarray]:

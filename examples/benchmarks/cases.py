@@ -51,8 +51,19 @@ def stations(folder: Path) -> Split:
     return split(X, table["celsius"].to_numpy(), table["test"].to_numpy(dtype=bool))
 
 
+def stations_by_year(folder: Path) -> Split:
+    """The same rows in the form of Evans and Nair: year ⊗ day ⊗ station ⊗ variable."""
+    table = pd.read_csv(folder / "noaa_stations.csv.gz", parse_dates=["date"])
+    X = table[["lat", "lon", "variable"]].assign(
+        year=table["date"].dt.year, day=table["date"].dt.dayofyear
+    )
+    return split(X, table["celsius"].to_numpy(), table["test"].to_numpy(dtype=bool))
+
+
 DATA: dict[str, Callable[[Path], Split]] = {
     **{f"lcbench_{name}": partial(learning_curves, f"lcbench_{name}") for name in LCBENCH},
     "era5_uk": partial(lattice, "era5_uk", ["lat", "lon", "hour"]),
     "noaa_stations": stations,
+    "noaa_by_year": stations_by_year,
+    "modis_clouds": partial(lattice, "modis_clouds", ["lat", "lon"]),
 }

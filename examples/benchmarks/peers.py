@@ -6,6 +6,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+from cases import Split
 
 
 def botorch_steps(folder: Path, n_steps: int = 6) -> list[float]:
@@ -39,3 +40,21 @@ def botorch_steps(folder: Path, n_steps: int = 6) -> list[float]:
             optimizer.step()
             times.append(time.perf_counter() - start)
     return times
+
+
+def gpboost_vecchia(split: Split, smoothness: float) -> tuple[np.ndarray, np.ndarray]:
+    """Fit GPBoost's Vecchia GP with a Matérn kernel and 20 neighbours."""
+    import gpboost
+
+    model = gpboost.GPModel(
+        gp_coords=split.X_train,
+        cov_function="matern",
+        cov_fct_shape=smoothness,
+        gp_approx="vecchia",
+        num_neighbors=20,
+    )
+    model.fit(y=split.y_train, X=np.ones((len(split.y_train), 1)))
+    found = model.predict(
+        gp_coords_pred=split.X_test, X_pred=np.ones((len(split.y_test), 1)), predict_var=True
+    )
+    return found["mu"], np.sqrt(found["var"])

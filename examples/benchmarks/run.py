@@ -8,62 +8,115 @@ from __future__ import annotations
 import argparse
 import fnmatch
 import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from cases import DATA
+import peers
+from cases import DATA, LCBENCH, Split
 from measure import isolated
-from peers import botorch_steps
 
-from skgrid import LatentKroneckerGP, metrics
+from skgrid import GappyGridGP, LatentKroneckerGP, metrics
 
 
-def score(name: str, folder: Path) -> dict[str, float]:
-    split = DATA[name](folder)
-    start = time.perf_counter()
-    model = LatentKroneckerGP().fit(split.X_train, split.y_train)
-    mean, std = model.predict(split.X_test, return_std=True)
+@dataclass(frozen=True)
+class Case:
+    data: str
+    model: Callable[[], Any]
+    peer: int | Callable[[Split], tuple[np.ndarray, np.ndarray]]
+    """A peer to run on the same data, or a number of BoTorch's steps on ``lcbench_higgs``."""
+
+
+CASES = {
+    **{
+        name: Case(name, LatentKroneckerGP, 3 if name == "lcbench_higgs" else 6)
+        for name in (
+            *(f"lcbench_{set_}" for set_ in LCBENCH),
+            "era5_uk",
+            "noaa_stations",
+            "noaa_by_year",
+        )
+    },
+    "modis_clouds": Case(
+        "modis_clouds", GappyGridGP, partial(peers.gpboost_vecchia, smoothness=0.5)
+    ),
+}
+
+
+def scores(split: Split, mean: np.ndarray, std: np.ndarray, start: float) -> dict[str, float]:
     return {
         "seconds": time.perf_counter() - start,
-        "rmse": float(np.sqrt(np.mean((mean - split.y_test) ** 2))),
+        "rmse": float(np.sqrt(np.nanmean((mean - split.y_test) ** 2))),
         "nll": metrics.nll(split.y_test, mean, std),
         "coverage": metrics.coverage(split.y_test, mean, std),
     }
 
 
+def run_ours(name: str, folder: Path) -> dict[str, float]:
+    split, start = DATA[CASES[name].data](folder), time.perf_counter()
+    model = CASES[name].model().fit(split.X_train, split.y_train)
+    model.predict(split.X_test)
+    for_mean = time.perf_counter() - start
+    return scores(split, *model.predict(split.X_test, return_std=True), start) | {
+        "for_mean": for_mean
+    }
+
+
+def run_peer(name: str, folder: Path) -> dict[str, float]:
+    split, start = DATA[CASES[name].data](folder), time.perf_counter()
+    return scores(split, *CASES[name].peer(split), start)
+
+
+@cache
+def botorch_steps(folder: Path) -> list[float]:
+    steps, peak = isolated(peers.botorch_steps, folder)
+    print(
+        f"BoTorch on lcbench_higgs: 3 steps {steps[2]:.1f} s, 6 steps {steps[5]:.1f} s, {peak:.2f} GB"
+    )
+    return steps
+
+
+def compare(name: str, folder: Path, ours: dict[str, float]) -> str:
+    peer = CASES[name].peer
+    if isinstance(peer, int):
+        return f"{ours['seconds'] / botorch_steps(folder)[peer - 1]:.2f} of {peer} BoTorch steps"
+    theirs, peak = isolated(run_peer, name, folder)
+    print(
+        f"{line(getattr(peer, 'func', peer).__name__, theirs)}{theirs['seconds']:9.1f}{peak:6.2f}"
+    )
+    return f"{ours['seconds'] / theirs['seconds']:.3f}, or {ours['for_mean'] / theirs['seconds']:.3f} for the mean"
+
+
+def line(name: str, row: dict[str, float]) -> str:
+    return f"{name:26}{row['rmse']:8.4f}{row['nll']:8.3f}{row['coverage']:10.3f}"
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--data", type=Path, required=True, help="the folder of data files")
-    parser.add_argument("--cases", nargs="+", default=["*"], help=f"patterns among {list(DATA)}")
+    parser.add_argument("--cases", nargs="+", default=["*"], help=f"patterns among {list(CASES)}")
     parser.add_argument("--no-peer", action="store_true", help="run skgrid alone")
     options = parser.parse_args()
-    names = [name for name in DATA if any(fnmatch.fnmatch(name, p) for p in options.cases)]
+    names = [name for name in CASES if any(fnmatch.fnmatch(name, p) for p in options.cases)]
     if not names or not options.data.is_dir():
         parser.error("--data must be a folder, and --cases must match a case.")
 
-    steps = None
-    if not options.no_peer:
-        steps, peak = isolated(botorch_steps, options.data)
-        print(
-            f"BoTorch on lcbench_higgs: 3 steps {steps[2]:.1f} s, 6 steps {steps[5]:.1f} s,",
-            f"{peak:.2f} GB",
-        )
-    print(f"{'data':20}{'RMSE':>8}{'NLL':>8}{'coverage':>10}{'seconds':>9}{'GB':>6}  time / peer")
+    print(f"{'case':26}{'RMSE':>8}{'NLL':>8}{'coverage':>10}{'seconds':>9}{'GB':>6}  time / peer")
     curves = []
     for name in names:
-        row, peak = isolated(score, name, options.data)
-        count = 3 if name == "lcbench_higgs" else 6
-        ratio = f"{row['seconds'] / steps[count - 1]:.2f} of {count} steps" if steps else ""
-        print(f"{_scores(name, row)}{row['seconds']:9.1f}{peak:6.2f}  {ratio}", flush=True)
+        row, peak = isolated(run_ours, name, options.data)
+        ratio = (
+            f"{row['for_mean']:.1f} s for the mean"
+            if options.no_peer
+            else compare(name, options.data, row)
+        )
+        print(f"{line(name, row)}{row['seconds']:9.1f}{peak:6.2f}  {ratio}", flush=True)
         curves += [row] if name.startswith("lcbench") else []
     if len(curves) > 1:
-        print(
-            _scores("lcbench mean", {key: np.mean([r[key] for r in curves]) for key in curves[0]})
-        )
-
-
-def _scores(name: str, row: dict[str, float]) -> str:
-    return f"{name:20}{row['rmse']:8.4f}{row['nll']:8.3f}{row['coverage']:10.3f}"
+        print(line("lcbench mean", {key: np.mean([r[key] for r in curves]) for key in curves[0]}))
 
 
 if __name__ == "__main__":

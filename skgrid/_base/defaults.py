@@ -98,6 +98,24 @@ def length_scales(kernel: sk.Kernel, n_columns: int) -> list[list[float]]:
     return found
 
 
+def split_by_column(kernel: Any, count: int) -> list[Any] | None:
+    """Return a kernel for each column, or None if the kernel needs them all at once, or is None."""
+    if not isinstance(kernel, sk.Kernel):
+        return None if kernel is None else list(kernel)
+    scaled = type(kernel) is sk.Product and type(kernel.k1) is sk.ConstantKernel
+    inner = kernel.k2 if scaled else kernel
+    if type(inner) is sk.RBF and np.size(inner.length_scale) == count > 1:
+        limits = inner.length_scale_bounds
+        each = limits if np.shape(limits) == (count, 2) else [limits] * count
+        first, *rest = (sk.RBF(float(s), b) for s, b in zip(inner.length_scale, each, strict=True))
+        return [kernel.k1 * first if scaled else first, *rest]
+    leaves = (part for part, _ in _leaves(kernel, list(range(count))))
+    whole = any(getattr(part, "anisotropic", False) for part in leaves) or "OnColumns" in repr(
+        kernel
+    )
+    return None if whole else [kernel] * count
+
+
 def split_white(kernel: sk.Kernel) -> tuple[sk.Kernel, float]:
     """Take the ``WhiteKernel`` terms out of a sum, and return their total variance too."""
     if type(kernel) is not sk.Sum:

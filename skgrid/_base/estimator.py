@@ -75,6 +75,16 @@ class Estimator(BaseEstimator):
     """
 
     _parameter_constraints: ClassVar[dict[str, Any]] = COMMON_CONSTRAINTS
+    kernel: Any
+    noise: Any
+    optimizer: str | None
+    max_iter: int | None
+    tol: float
+    dtype: Any
+    device: str
+    n_jobs: int | None
+    random_state: Any
+    verbose: int
     _state: dict[str, Any]
     _posterior: Any
 

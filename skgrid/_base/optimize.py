@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,6 +32,21 @@ class Ascent:
     n_iter: int
     converged: bool
     information: np.ndarray
+
+
+def added(objectives: Sequence[Callable[[np.ndarray], Slope]]) -> Callable[[np.ndarray], Slope]:
+    """Return the sum of objectives."""
+
+    def objective(theta: np.ndarray) -> Slope:
+        slopes = [part(theta) for part in objectives]
+        values = [slope.value for slope in slopes if slope.value is not None]
+        return Slope(
+            np.sum([slope.gradient for slope in slopes], axis=0),
+            lambda: np.sum([slope.information() for slope in slopes], axis=0),
+            sum(values) if len(values) == len(slopes) else None,
+        )
+
+    return objective
 
 
 def with_prior(

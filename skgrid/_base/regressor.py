@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict
 from numbers import Real
 from typing import Any, Self
@@ -69,12 +70,21 @@ def remaining(prior: np.ndarray, explained: np.ndarray) -> np.ndarray:
     return np.hypot(prior - explained, 4 * np.finfo(float).eps * prior + np.finfo(float).tiny)
 
 
+@contextmanager
+def explain_failures() -> Iterator[None]:
+    try:
+        yield
+    except np.linalg.LinAlgError as error:
+        raise np.linalg.LinAlgError(
+            "The covariance is not positive definite to rounding. Raise noise, or check that the "
+            "kernel is valid for these columns."
+        ) from error
+
+
 class Regressor(MultiOutputMixin, RegressorMixin, Estimator):
     """A subclass provides ``_fit`` and ``_restore``."""
 
     normalize_y: bool
-    optimizer: str | None
-    n_jobs: int | None
     _posterior: Posterior
 
     def _fit(self, table: Table) -> tuple[dict[str, Any], Posterior | None]:
@@ -102,7 +112,8 @@ class Regressor(MultiOutputMixin, RegressorMixin, Estimator):
         table = read_table(X, y, sample_weight, normalize=self.normalize_y, owner=owner)
         if self.optimizer is not None:
             table = table.mute_constant_outputs()
-        fitted, posterior = self._fit(table)
+        with explain_failures():
+            fitted, posterior = self._fit(table)
         fitted["_state"].setdefault("scaling", asdict(table.scaling))
         self._adopt(table.schema, fitted, posterior)
         return self

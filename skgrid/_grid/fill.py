@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
-from .._linalg.backend import Array, Backend
+from .._linalg.backend import Array, Backend, total
 from .._linalg.cg import Solve, conjugate_gradients
 from .._linalg.lanczos import lanczos_log_determinant
 from .._linalg.operators import unfold
+from .._linalg.preconditioners import Preconditioner, Woodbury
+from .nystrom import Modes
 from .solver import GridSolve, GridSolver
 
 
@@ -59,13 +63,34 @@ class FillSolver(GridSolver):
         gaps, extra = self.gaps, self.covariance.extra
         estimate, converged = lanczos_log_determinant(
             gaps.operator(self.backend),
-            gaps.jacobi,
+            self.preconditioner,
             self.backend,
             rng,
             n_probes=n_probes,
             max_iter=self.max_iter,
         )
         return known + estimate + float(np.log(extra[extra > 0]).sum()), converged
+
+    @cached_property
+    def preconditioner(self) -> Preconditioner:
+        """Tiles, or ``ζ N⁻¹`` plus the modes that stand above it, which are the least smooth."""
+        gaps, spectrum, covariance = self.gaps, self.spectrum, self.covariance
+        if self.kind == "auto":
+            return gaps.jacobi
+        cells = np.unravel_index(gaps.tiles.cells, self.grid.shape)
+        noise = covariance.white * covariance.covariance.relative_cell_noise(
+            self.grid.levels, cells
+        )
+        if self.kind is None:
+            typical = total(spectrum.shrinkage) / self.grid.size
+            return Woodbury.of(
+                self.backend.zeros(0, gaps.size),
+                self.backend.array(typical / noise) + gaps.measured,
+            )
+        modes = Modes.of(spectrum, self.rank, gaps.size, largest=False)
+        shift = 0.5 / (1 + modes.values.max())
+        rows = modes.at(spectrum.basis, cells, np.sqrt(1 / (1 + modes.values) - shift))
+        return Woodbury.of(rows, self.backend.array(shift / noise) + gaps.measured)
 
     def _iterate(self, rhs: Array, tol: float, resume: Array | None) -> Solve:
         backend = Backend.of(rhs)
@@ -74,7 +99,9 @@ class FillSolver(GridSolver):
             rhs,
             tol=tol,
             max_iter=self.max_iter,
-            preconditioner=self.gaps.jacobi.cast(backend),
+            preconditioner=self.gaps.jacobi.cast(backend)
+            if self.kind == "auto"
+            else self.preconditioner,
             start=None if resume is None else backend.array(resume),
             unit=float(self.gaps.size),
         )

@@ -10,33 +10,34 @@ from .._linalg.backend import Array, Backend, add_diagonal, total
 from .._linalg.cg import conjugate_gradients
 from .._linalg.lanczos import lanczos_log_determinant
 from .._linalg.operators import Diagonal, Kronecker, Masked, Operator, Selection, Sum
-from .._linalg.preconditioners import Preconditioner, Staircase, Woodbury, pivoted_cholesky
-from .covariance import GridCovariance
+from .._linalg.preconditioners import (
+    BlockJacobi,
+    Preconditioner,
+    Staircase,
+    Woodbury,
+    pivoted_cholesky,
+)
+from .nystrom import Modes
 from .solver import GridSolve, GridSolver
 
 
 class IgnoreSolver(GridSolver):
     """Solve ``P A Pᵀ α = y``, where ``P`` picks out the observed cells.
 
-    The system is small and easy when nearly all cells are gaps. ``rank`` asks for a pivoted
-    Cholesky preconditioner of that rank, in place of the one that suits the grid best.
+    The system is small and easy when nearly all cells are gaps.
     """
 
-    def __init__(self, covariance: GridCovariance, max_iter: int, rank: int | None = None) -> None:
-        super().__init__(covariance, max_iter)
-        self.rank = rank
-
     def solve(self, targets: Array, tol: float, resume: Array | None = None) -> GridSolve:
-        backend, covariance = Backend.of(targets), self.covariance
+        backend = Backend.of(targets)
+        preconditioner, metric = self._guides(backend)
         solve = conjugate_gradients(
             self._operator(backend),
             self.observed.gather(targets),
             tol=tol,
             max_iter=self.max_iter,
-            preconditioner=self.preconditioner,
+            preconditioner=preconditioner,
             start=None if resume is None else backend.array(resume),
-            # A residual far below the noise moves no prediction by more than its own spread.
-            metric=Diagonal(backend.array(1 / (covariance.cell_noise + covariance.extra))),
+            metric=metric,
             unit=float(self.grid.n_observed),
         )
         weights = self.observed.scatter(solve.solution)
@@ -52,6 +53,12 @@ class IgnoreSolver(GridSolver):
             max_iter=self.max_iter,
         )
 
+    def _guides(self, backend: Backend) -> tuple[Operator, Operator | None]:
+        """Return the preconditioner, and the metric in which the residual has to be small."""
+        # A residual far below the noise moves no prediction by more than its own spread.
+        noise = self.covariance.cell_noise + self.covariance.extra
+        return self.preconditioner, Diagonal(backend.array(1 / noise))
+
     def _operator(self, backend: Backend) -> Operator:
         masked = Masked(self.covariance.operator(backend), self.observed)
         return Sum((masked, Diagonal(backend.array(self.covariance.extra))))
@@ -59,11 +66,21 @@ class IgnoreSolver(GridSolver):
     @cached_property
     def preconditioner(self) -> Preconditioner:
         grid = self.grid
-        if self.rank is None and len(grid.shape) == 2 and not grid.excess.any():
+        if self.kind is None:
+            return self._diagonal()
+        if self.kind == "eigen":
+            root = Modes.of(self.spectrum, self.rank, grid.n_observed).signal_root(self.covariance)
+            return Woodbury.of(root, self._diagonal().singles)
+        if self.kind == "auto" and len(grid.shape) == 2 and not grid.excess.any():
             lengths = np.bincount(grid.cells[0])
             if (grid.cells[1] < lengths[grid.cells[0]]).all():
                 return self._staircase(np.argsort(-lengths, kind="stable"))
         return self._low_rank()
+
+    def _diagonal(self) -> BlockJacobi:
+        return BlockJacobi.of(
+            self.backend.array(self.covariance.cell_noise + self.covariance.extra), []
+        )
 
     def _staircase(self, order: np.ndarray) -> Staircase:
         """Stand in for ``K₁ ⊗ K₂ + N₁ ⊗ N₂`` with ``(K₁ + c N₁) ⊗ (K₂ + N₂ / c)``."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,12 +12,10 @@ import numpy as np
 from .._base.progress import warn_unconverged
 from .._base.regressor import remaining
 from .._linalg.backend import Array, to_host, total
-from .._linalg.operators import Kronecker
-from .covariance import Covariance, GridCovariance
+from .._linalg.operators import Kronecker, outer
 from .dense import DenseSolver
-from .layout import Grid
-from .planning import Settings
-from .posterior import DensePosterior, GridPosterior, batch_sizes
+from .nystrom import NystromDeterminant, NystromVariance
+from .posterior import SolvedPosterior, batch_sizes
 from .queries import Queries
 from .solver import GridSolver
 from .spread import GapSpread
@@ -25,13 +23,13 @@ from .spread import GapSpread
 MOST_ROWS_FOR_EXACT_LIKELIHOOD = 3_000
 
 
-class IterativePosterior(GridPosterior):
+class IterativePosterior(SolvedPosterior):
     """A variance is that given the full grid, in closed form, plus what the gaps add."""
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
+    def __init__(self, *args: Any) -> None:
         self._lock = threading.Lock()
         self._spread: GapSpread | None = None
-        super().__init__(*args, **kwargs)
+        super().__init__(*args)
 
     @cached_property
     def solver(self) -> GridSolver:
@@ -48,7 +46,7 @@ class IterativePosterior(GridPosterior):
         return self._solve_grids(self.solver.observed.scatter(targets))
 
     def _solve_grids(self, grids: Array) -> Array:
-        single = self.settings.precision == "float32"
+        single = self.settings.precision == "float32" and self.settings.solver == "fill"
         backend = self.backend.with_precision("float32" if single else "float64")
         solve = self.solver.solve(backend.array(grids), self.settings.tol)
         self._check(solve.converged)
@@ -82,6 +80,13 @@ class IterativePosterior(GridPosterior):
         return mean
 
     def variance(self, queries: Queries) -> np.ndarray:
+        if self.settings.variance == "nystrom":
+            variance = np.empty(len(queries))
+            for places, block in queries.blocks(self.grid.shape, np.arange(len(queries))):
+                variance[places] = self._nystrom(
+                    self.cross(block)[0], block.cells, self.prior(block)
+                )
+            return variance
         if self.grid.n_uncertain and self.settings.variance == "exact":
             return self._exact_variance(queries)
         variance = np.full(len(queries), np.nan)
@@ -90,6 +95,10 @@ class IterativePosterior(GridPosterior):
         for places, block in queries.blocks(self.grid.shape, np.flatnonzero(np.isnan(variance))):
             variance[places] = self._variance_anywhere(block)
         return variance
+
+    @cached_property
+    def _nystrom(self) -> NystromVariance:
+        return NystromVariance(self.model, self.solver.spectrum, self.settings.rank)
 
     def _variance_anywhere(self, queries: Queries) -> np.ndarray:
         spectrum, cross = self.solver.spectrum, self.cross(queries)
@@ -124,39 +133,36 @@ class IterativePosterior(GridPosterior):
 
     def _cross_grids(self, queries: Queries) -> Iterator[Array]:
         """Yield each query's covariance with the whole grid, a batch at a time."""
-        xp, start = self.backend.xp, 0
+        start = 0
         for size in batch_sizes(len(queries), max(self.grid.size, 2**14)):
-            block, start, grids = queries.subset(slice(start, start + size)), start + size, 0.0
-            for term in self.cross(block):
-                grid = self.backend.ones(size, 1, 1)
-                for factor, cells in zip(term.factors, block.cells, strict=True):
-                    rows = xp.take(factor, self.backend.index(cells), axis=0)
-                    grid = xp.reshape(grid, (size, -1, 1)) * rows[:, None, :]
-                grids = grids + grid
-            yield xp.reshape(grids, (size, *self.grid.shape))
+            block, start = queries.subset(slice(start, start + size)), start + size
+            yield sum(term.rows(block.cells) for term in self.cross(block))
+
+    def grid_terms(self, levels: Sequence[np.ndarray]) -> tuple[Kronecker, Array] | None:
+        if self.settings.fft or self.hyperparameters.series is not None:
+            return None
+        (cross,) = self.hyperparameters.between(
+            [self.backend.array(x) for x in levels], self.model.levels
+        )
+        return cross, self.weights[0, ...]
 
     def log_likelihood(self, rough: bool = False) -> float:
-        small = self.grid.n_observed <= MOST_ROWS_FOR_EXACT_LIKELIHOOD
-        if self.grid.n_uncertain and small and not rough:
+        grid, method = self.grid, self.settings.logdet
+        estimated = grid.n_uncertain or self.settings.fft
+        if method == "nystrom":
+            spectrum = self.solver.spectrum
+            log_determinant = NystromDeterminant(
+                spectrum, outer(spectrum.values), grid.n_observed
+            ).value()
+            log_determinant += float(np.log1p(grid.excess).sum())
+        elif not estimated:
+            log_determinant = self.solver.spectrum.log_determinant()
+        elif method == "auto" and grid.n_observed <= MOST_ROWS_FOR_EXACT_LIKELIHOOD and not rough:
             return DenseSolver(self.model).log_likelihood()
-        rng = np.random.default_rng(self.settings.seed)
-        n_probes = 8 if rough else int(np.clip(2**23 // self.grid.size, 8, 64))
-        if self.grid.n_uncertain:
+        else:
+            rng = np.random.default_rng(self.settings.seed)
+            n_probes = 8 if rough else int(np.clip(2**23 // grid.size, 4, 64))
             log_determinant, converged = self.solver.log_determinant(rng, n_probes)
             self._check(converged)
-        else:
-            log_determinant = self.solver.spectrum.log_determinant()
         fit = total(self.weights * self.solver.targets(self.backend))
         return self.model.log_likelihood(fit, log_determinant)
-
-
-def condition(
-    covariance: Covariance,
-    grid: Grid,
-    factors: list[list[int]],
-    settings: Settings,
-    weights: np.ndarray | None = None,
-) -> GridPosterior:
-    """Return the posterior that goes with the chosen solver."""
-    kind = DensePosterior if settings.solver == "dense" else IterativePosterior
-    return kind(GridCovariance(covariance, grid, settings.backend), factors, settings, weights)

@@ -2,33 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, replace
 from typing import Any, ClassVar
 
-import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
-from sklearn.utils.validation import check_is_fitted
 
-from .._base.estimator import AUTO, COMMON_CONSTRAINTS, COUNT, one_of, precision_from, seed_from
-from .._base.progress import warn_unconverged
-from .._base.regressor import Regressor
-from .._linalg.backend import select_backend, to_host
-from .._tables.schema import Schema
+from .._base.estimator import AUTO
 from .._tables.table import Table
-from .covariance import Covariance
-from .factors import find_factors, named_factors, place_on_grid
-from .iterative import condition
-from .layout import Grid
-from .learning import Learned, learn, learn_by_adam
-from .planning import Settings, choose_solver
+from .factors import find_factors, named_factors
+from .noisy_series import propose_level_noise
 from .posterior import GridPosterior
-from .start import learned_attributes, starting_covariance
-from .summary import summarize
-
-SOLVER_ITERATIONS = 5_000
+from .regressor import GridRegressor, Problem
 
 
-class LatentKroneckerGP(Regressor):
+class LatentKroneckerGP(GridRegressor):
     """An exact Gaussian process for a table whose rows are cells of a grid with gaps.
 
     The columns fall into factors, such as stations and days. The kernel is a product of one
@@ -51,7 +37,7 @@ class LatentKroneckerGP(Regressor):
         series that are much rougher than the rest. It adds nothing if ``optimizer`` is None.
     normalize_y : bool, default=True
         False means a zero prior mean and no scaling.
-    solver : {"auto", "fill", "ignore", "dense"}, default="auto"
+    solver : {"auto", "fill", "ignore", "penalize", "dense"}, default="auto"
         How to solve. All give the same answer, and "auto" takes the cheapest.
     variance : {"auto", "exact", "sampled"}, default="auto"
         "exact" takes a solve for each row. "sampled" takes one batch of solves for all rows, and
@@ -119,16 +105,10 @@ class LatentKroneckerGP(Regressor):
     True
     """
 
-    _parameter_constraints: ClassVar[dict[str, Any]] = COMMON_CONSTRAINTS | {
-        "kernel": [Kernel, list, tuple, None],
+    _parameter_constraints: ClassVar[dict[str, Any]] = GridRegressor._parameter_constraints | {
         "factors": [AUTO, list, tuple],
         "series_noise": [AUTO, Kernel, None],
-        "solver": [one_of("auto", "fill", "ignore", "dense")],
-        "variance": [one_of("auto", "exact", "sampled")],
-        "n_samples": [AUTO, COUNT],
-        "optimizer": [one_of("auto", "adam"), None],
     }
-    _posterior: GridPosterior
 
     def __init__(
         self,
@@ -169,101 +149,13 @@ class LatentKroneckerGP(Regressor):
 
     def _fit(self, table: Table) -> tuple[dict[str, Any], GridPosterior]:
         if isinstance(self.factors, str):
-            factors = find_factors(table.inputs, table.schema)
+            problem = Problem.of(table, find_factors(table.inputs, table.schema))
         else:
-            factors = named_factors(self.factors, table.schema)
-        grid, order = place_on_grid(table, factors)
-        names = [[table.schema.columns[j].name for j in factor] for factor in factors]
-        settings = self._settings(grid, names)
-        learning = self.optimizer is not None and table.informative
-        start = starting_covariance(
-            table,
-            grid,
-            factors,
-            kernel=self.kernel,
-            noise=self.noise,
-            series_noise=self.series_noise,
-            learning=learning,
+            problem = Problem.of(table, named_factors(self.factors, table.schema))
+        start = self._start(problem, self.kernel, self.series_noise)
+        settings = self._plan(problem, start, self._settings())
+        own_drift = start.series is not None and isinstance(self.series_noise, str)
+        rival = propose_level_noise(start, problem.grid) if own_drift else None
+        return self._condition(
+            problem, self._learn(problem, start, settings, rival=rival), settings
         )
-        try:
-            learned = self._learn(start, grid, settings) if learning else Learned(start, 1, True)
-            # The reported likelihood counts every row, copies included.
-            grid = replace(grid, repeats=table.counts[order] - 1)
-            posterior = condition(learned.covariance, grid, factors, settings)
-        except np.linalg.LinAlgError as error:
-            raise np.linalg.LinAlgError(
-                "The covariance is not positive definite to rounding. Raise noise, or check "
-                "that the kernel is valid for these columns."
-            ) from error
-        state = {
-            "covariance": vars(learned.covariance).copy(),
-            "grid": grid.to_plain(),
-            "factors": factors,
-            "settings": asdict(settings),
-            "weights": to_host(posterior.weights),
-            "log_weight_change": table.log_weight_change,
-            "converged": learned.converged and posterior.converged,
-        }
-        fitted = {"factors_": names, "solver_": settings.solver, "n_iter_": learned.n_iter}
-        return fitted | learned_attributes(learned.covariance) | {"_state": state}, posterior
-
-    def _settings(self, grid: Grid, names: list[list[Any]]) -> Settings:
-        select_backend(self.device)
-        sizes = zip(names, grid.shape, strict=False)
-        described = " × ".join(f"{name[:8]} with {size:,} levels" for name, size in sizes)
-        most = self.max_iter or SOLVER_ITERATIONS
-        return Settings(
-            solver=choose_solver(grid, self.solver, described),
-            variance=self.variance,
-            n_samples=None if isinstance(self.n_samples, str) else int(self.n_samples),
-            tol=float(self.tol),
-            max_solver_iter=most if self.optimizer is None else max(most, SOLVER_ITERATIONS),
-            precision=precision_from(self.dtype),
-            device=self.device,
-            seed=seed_from(self.random_state),
-            verbose=int(self.verbose),
-        )
-
-    def _learn(self, start: Covariance, grid: Grid, settings: Settings) -> Learned:
-        steps = self.max_iter or 100
-        if self.optimizer == "adam":
-            return learn_by_adam(start, grid, settings, steps)
-        spot = start.series is not None and isinstance(self.series_noise, str)
-        learned = learn(
-            start, grid, settings, steps, spot_noisy_series=spot, own_kernels=self.kernel is None
-        )
-        if not learned.converged:
-            warn_unconverged("Learning the hyperparameters", "Raise max_iter.")
-        return learned
-
-    def _restore(self, fitted: dict[str, Any]) -> GridPosterior:
-        state = fitted["_state"]
-        covariance, grid = Covariance(**state["covariance"]), Grid.from_plain(state["grid"])
-        settings = Settings(**state["settings"])
-        return condition(covariance, grid, state["factors"], settings, state["weights"])
-
-    def log_marginal_likelihood(self) -> float:
-        """Return the log density of the normalised training targets under the fitted model.
-
-        It is exact for the dense solver, for a grid without gaps, and up to 3,000 rows.
-        Otherwise its log determinant is an unbiased Lanczos estimate.
-
-        Returns
-        -------
-        float
-        """
-        check_is_fitted(self)
-        return self._posterior.log_likelihood() + self._state["log_weight_change"] / 2
-
-    def summary(self) -> str:
-        """Describe the fit: its factors, gaps, solver, convergence and length scales.
-
-        Returns
-        -------
-        str
-            A few lines of text. Length scales are in the units of ``X``, or in days.
-        """
-        check_is_fitted(self)
-        state = self._state
-        schema, scale = Schema.from_plain(state["columns"]), state["scaling"]["scale"]
-        return summarize(type(self).__name__, self._posterior, schema, scale, state["converged"])

@@ -67,7 +67,7 @@ class Grid:
         uncertain[self.flat[self.excess == 0]] = False
         return Tiles.of(uncertain.reshape(self.shape), [x.shape[1] == 1 for x in self.levels])
 
-    def subset(self, keep: np.ndarray) -> Grid:
+    def subset(self, keep: np.ndarray | slice) -> Grid:
         """Keep some cells, and drop the levels that this leaves empty."""
         used = [np.unique(cells[keep], return_inverse=True) for cells in self.cells]
         return replace(

@@ -8,10 +8,13 @@ The trace has three unbiased estimates, each a weighted sum of products ``aᵀ �
   Its noise grows with the information that is missing, so it suits few gaps.
 - ``"prior"``: ``E[aᵀ ∂A a]``, with ``a = A_XX⁻¹ g`` for prior draws ``g``. It suits many gaps.
 - ``"hutchinson"``: ``E[(A_XX⁻¹ z)ᵀ ∂A z]`` for random signs ``z``.
+
+``"nystrom"`` instead differentiates the approximate log determinant of Evans and Nair.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Literal
@@ -20,11 +23,12 @@ import numpy as np
 
 from .._base.optimize import Slope
 from .._linalg.backend import Array, Backend, to_host
-from .._linalg.operators import Kronecker, multiply_along, unfold
+from .._linalg.operators import Kronecker, multiply_along, outer, unfold
 from .covariance import GridCovariance, Part
+from .nystrom import NystromDeterminant
 from .solver import GridSolver
 
-Trace = Literal["gaps", "prior", "hutchinson"]
+Trace = Literal["gaps", "prior", "hutchinson", "nystrom"]
 
 
 @dataclass
@@ -46,16 +50,22 @@ class GridLikelihood:
         slopes = _products(covariance, weights, weights, 0.5)
         extra = covariance.extra * to_host(solver.observed.gather(weights))[0] ** 2 / 2
 
-        if self.trace == "gaps":
+        if self.trace in ("gaps", "nystrom"):
+            spectrum = solver.spectrum
+            derivative: Callable[[Part], Array] = spectrum.log_determinant_slope
+            if self.trace == "nystrom":
+                derivative = NystromDeterminant(
+                    spectrum, outer(spectrum.values), grid.n_observed
+                ).slope
             for part, slope in slopes.items():
-                known = solver.spectrum.log_determinant_slope(part)
+                known = derivative(part)
                 slope -= (known if slope.ndim == 2 else precise.xp.linalg.diagonal(known)) / 2
         value = None
         if self.trace == "gaps" and not grid.n_uncertain:
             fit = float(to_host(solver.observed.gather(weights))[0] @ grid.values)
             if backend.precision == "float64":
                 value = covariance.log_likelihood(fit, solver.spectrum.log_determinant())
-        else:
+        elif self.trace != "nystrom":
             left, right, scale, cells = self._sample_trace(solver, backend)
             for part, slope in _products(covariance, left, right, scale).items():
                 slopes[part] += slope

@@ -25,25 +25,22 @@ LEAST_NUGGET = 0.01
 
 def propose_level_noise(covariance: Covariance, grid: Grid) -> Covariance | None:
     """Give rough levels more noise, or return None if chance explains all their roughness."""
-    cells, squares = _roughness(grid, covariance.series_axis)
-    found, n_axes = {}, len(grid.shape)
-    for axis in sorted(range(n_axes), key=lambda axis: axis != covariance.series_axis):
-        size = grid.shape[axis]
-        counts, sums = (
-            np.bincount(cells[axis], minlength=size),
-            np.bincount(cells[axis], squares, size),
-        )
-        if not sums.any():
-            return None
-        # The wildest levels would set the mean, and so hide how far out they are.
-        usual = np.quantile(sums[sums > 0] / counts[sums > 0], 0.85)
-        ratios = (sums / min(squares.mean(), usual) + PRIOR_COUNT) / (counts + PRIOR_COUNT)
-        squares = squares / ratios[cells[axis]]
-        outputs = covariance.output_noise is not None and axis == n_axes - 1
-        if axis == covariance.series_axis or outputs or size < FEWEST_LEVELS:
+    cells, series, squares = _roughness(grid, covariance.series_axis)
+    if not squares.any():
+        return None
+    # Some steps are rough in every series. Judge them with each series on its own scale.
+    steps = cells[covariance.series_axis]
+    squares /= _ratios(squares / _ratios(squares, series)[series], steps)[steps]
+    found, last = {}, len(grid.shape) - 1
+    for axis in reversed(range(last + 1)):
+        if axis == covariance.series_axis:
             continue
+        ratios = _ratios(squares, cells[axis], grid.shape[axis])
+        squares = squares / ratios[cells[axis]]
+        outputs = covariance.output_noise is not None and axis == last
         # Overlapping second differences of white noise give a ratio a variance of 4 / count.
-        if (ratios > 2 + 8 / np.sqrt(counts + 1)).any():
+        chance = 2 + 8 / np.sqrt(np.bincount(cells[axis], minlength=len(ratios)) + 1)
+        if not outputs and len(ratios) >= FEWEST_LEVELS and (ratios > chance).any():
             found[axis] = grid.levels[axis], np.maximum(ratios, 1.0)
     return replace(covariance, level_noise=found) if found else None
 
@@ -58,7 +55,7 @@ def count_noisy_levels(covariance: Covariance, grid: Grid) -> int:
     return sum(int(np.count_nonzero(scale > 1)) for scale in scales)
 
 
-def keep_nuggets(covariance: Covariance, grid: Grid) -> Covariance:
+def keep_nuggets(covariance: Covariance) -> Covariance:
     """Keep the nugget of scattered levels from vanishing.
 
     Where series misbehave one by one, the likelihood would else tie near neighbours so tightly
@@ -66,7 +63,7 @@ def keep_nuggets(covariance: Covariance, grid: Grid) -> Covariance:
     """
 
     def floored(axis: int, kernel: Kernel) -> Kernel:
-        scattered = axis in covariance.level_noise and grid.levels[axis].shape[1] > 1
+        scattered = axis in covariance.level_noise and covariance.level_noise[axis][0].shape[1] > 1
         if not (scattered and isinstance(kernel, Sum) and isinstance(kernel.k2, Nugget)):
             return kernel
         return kernel.k1 + Nugget(max(kernel.k2.variance, LEAST_NUGGET), (LEAST_NUGGET, 1e5))
@@ -76,10 +73,19 @@ def keep_nuggets(covariance: Covariance, grid: Grid) -> Covariance:
     )
 
 
-def _roughness(grid: Grid, axis: int) -> tuple[list[np.ndarray], np.ndarray]:
-    """Return the cells between two observed neighbours, and their squared miss of the chord."""
+def _ratios(squares: np.ndarray, groups: np.ndarray, size: int = 0) -> np.ndarray:
+    """Return each group's mean square as a multiple of the usual one, shrunk toward 1."""
+    counts, sums = np.bincount(groups, minlength=size), np.bincount(groups, squares, size)
+    # The wildest groups would set the mean, and so hide how far out they are.
+    usual = min(squares.mean(), np.quantile(sums[sums > 0] / counts[sums > 0], 0.85))
+    return (sums / usual + PRIOR_COUNT) / (counts + PRIOR_COUNT)
+
+
+def _roughness(grid: Grid, axis: int) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
+    """Return the cells between two observed ones, their series, and their squared bends."""
     others = (Keys(cells, grid.shape[j]) for j, cells in enumerate(grid.cells) if j != axis)
-    places = Keys.joined(others).codes * (grid.shape[axis] + 1) + grid.cells[axis]
+    series = Keys.joined(others).codes
+    places = series * (grid.shape[axis] + 1) + grid.cells[axis]
     order = np.argsort(places, kind="stable")
     inner = np.flatnonzero(places[order[2:]] - places[order[:-2]] == 2)
     before, middle, after = order[inner], order[inner + 1], order[inner + 2]
@@ -88,6 +94,5 @@ def _roughness(grid: Grid, axis: int) -> tuple[list[np.ndarray], np.ndarray]:
         time = grid.levels[axis][grid.cells[axis], 0]
         share = (time[middle] - time[before]) / (time[after] - time[before])
     chord = (1 - share) * grid.values[before] + share * grid.values[after]
-    return [cells[middle] for cells in grid.cells], grid.weights[middle] * (
-        grid.values[middle] - chord
-    ) ** 2
+    squares = grid.weights[middle] * (grid.values[middle] - chord) ** 2
+    return [cells[middle] for cells in grid.cells], series[middle], squares

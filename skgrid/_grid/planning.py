@@ -2,16 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+
+import numpy as np
 
 from .._linalg.backend import Backend, select_backend
 from .._tables.limits import TooLargeError, fits_in_memory, require_memory
-from .covariance import GridCovariance
+from .covariance import Covariance, GridCovariance
 from .fill import FillSolver
 from .ignore import IgnoreSolver
+from .lattice import Lattice
 from .layout import Grid
+from .penalize import PenalizeSolver
 from .solver import GridSolver
 
+SOLVERS: dict[str, Callable[..., GridSolver]] = {
+    "fill": FillSolver,
+    "ignore": IgnoreSolver,
+    "penalize": PenalizeSolver,
+}
+FFT_FROM_LEVELS = 4_000
 MOST_DENSE_ROWS = 15_000
 MOST_LEVELS = 20_000
 MOST_CELLS_PER_ROW = 1_000
@@ -35,6 +46,16 @@ class Settings:
     device: str
     seed: int
     verbose: int
+    fft: bool = False
+    """Whether the longest factor is multiplied by FFT."""
+    preconditioner: str | None = "auto"
+    rank: int | None = None
+    logdet: str = "auto"
+
+    @property
+    def needs_spectrum(self) -> bool:
+        """Whether an option asks for the eigenvectors of every factor."""
+        return self.preconditioner == "eigen" or "nystrom" in (self.variance, self.logdet)
 
     @property
     def backend(self) -> Backend:
@@ -42,16 +63,15 @@ class Settings:
 
     def rough_backend(self, solver: GridSolver) -> Backend:
         """Return the backend for loose solves, which is single precision where that is safe."""
-        precision = self.precision
-        if precision == "auto":
-            large = solver.grid.size >= SINGLE_PRECISION_FROM and isinstance(solver, FillSolver)
-            precision = "float32" if large else "float64"
-        return self.backend.with_precision(precision)
+        large = self.precision == "auto" and solver.grid.size >= SINGLE_PRECISION_FROM
+        # The other solvers' weights are large and cancel, which single precision cannot bear.
+        single = (large or self.precision == "float32") and isinstance(solver, FillSolver)
+        return self.backend.with_precision("float32" if single else "float64")
 
-    def grid_solver(self, covariance: GridCovariance, rank: int | None = None) -> GridSolver:
-        if self.solver == "fill":
-            return FillSolver(covariance, self.max_solver_iter)
-        return IgnoreSolver(covariance, self.max_solver_iter, rank)
+    def grid_solver(self, covariance: GridCovariance) -> GridSolver:
+        return SOLVERS[self.solver](
+            covariance, self.max_solver_iter, self.preconditioner, self.rank
+        )
 
 
 def dense_bytes(grid: Grid) -> float:
@@ -97,3 +117,44 @@ def choose_solver(grid: Grid, asked: str, factors: str) -> str:
         )
     require_memory(grid_bytes(grid), f"The grid of {factors}", advice)
     return solver
+
+
+def suits_fft(grid: Grid, covariance: Covariance, settings: Settings, joint: bool) -> bool:
+    """Say whether to multiply the longest factor by FFT. ``joint`` factors do so when shorter."""
+    axis = int(np.argmax(grid.shape))
+    shortest = FFT_FROM_LEVELS if not joint else 1_500 if settings.solver == "auto" else 2
+    if (
+        settings.solver not in ("auto", "ignore")
+        or settings.needs_spectrum
+        or grid.shape[axis] < shortest
+    ):
+        return False
+    drift = covariance.series
+    stationary = covariance.kernels[axis].is_stationary()
+    stationary &= drift is None or (covariance.series_axis == axis and drift.is_stationary())
+    others = sorted(grid.shape)[:-1]
+    feasible = (
+        grid.size <= MOST_CELLS_PER_ROW * grid.n_observed and max(others, default=0) <= MOST_LEVELS
+    )
+    lattice = Lattice.of(grid.levels[axis]) if stationary and feasible else None
+    if lattice is None:
+        return False
+    padded = float(np.prod(2.0 * (lattice.points.max(axis=0) + 1)))
+    need = (
+        250.0 * grid.size
+        + 8 * padded * (12 + 2 * grid.size / grid.shape[axis])
+        + 50.0 * sum(n**2 for n in others)
+    )
+    require_memory(
+        need, f"A lattice of {grid.size:,} cells", "Fit on part of it, or on a coarser copy."
+    )
+    return True
+
+
+def require_streamable(n_gaps: int, n_modes: int, precision: str) -> None:
+    itemsize = np.dtype(precision).itemsize
+    require_memory(
+        7.0 * itemsize * n_gaps + (5.0 * itemsize + 24) * n_modes,
+        f"Filling {n_gaps:,} gaps with {n_modes:,} eigenvectors",
+        "Use dtype='float32' or a smooth kernel such as RBF, or fit on part of the grid.",
+    )

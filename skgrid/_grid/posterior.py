@@ -6,6 +6,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -20,35 +21,36 @@ from .queries import BLOCK_ENTRIES, Queries
 
 
 class GridPosterior(Posterior):
-    """A GP conditioned on the observed cells of a grid.
-
-    ``weights`` is ``α = A_XX⁻¹ y``, as `solve` returns it. It is computed if it is not given.
-    """
+    """A GP conditioned on the observed cells of a grid."""
 
     def __init__(
-        self,
-        covariance: GridCovariance,
-        factors: list[list[int]],
-        settings: Settings,
-        weights: np.ndarray | None = None,
+        self, covariance: GridCovariance, factors: list[list[int]], settings: Settings
     ) -> None:
         self.model, self.factors, self.settings = covariance, factors, settings
         self.hyperparameters, self.grid = covariance.covariance, covariance.grid
         self.backend = covariance.backend
         self.n_outputs = self.grid.shape[-1] if len(self.grid.shape) > len(factors) else 1
         self.converged = True
-        if weights is None:
-            self.weights = self.solve(self.backend.array(self.grid.values[None]))
-        else:
-            self.weights = self.backend.array(weights)
+
+    @property
+    def n_observed(self) -> int:
+        return self.grid.n_observed
+
+    @property
+    def result_precision(self) -> str:
+        """The type of a predicted grid."""
+        return "float64"
+
+    def grid_terms(self, levels: Sequence[np.ndarray]) -> tuple[Kronecker, Array] | None:
+        """Return a product and a grid that it maps to the mean at these levels, if there is one."""
+        return None
 
     @abstractmethod
-    def solve(self, targets: Array) -> Array:
-        """Return the weights for each row of values at the observed cells."""
+    def to_plain(self) -> dict[str, Any]:
+        """Solve, if that is still to do, and return what saves doing so again."""
 
     @abstractmethod
-    def combine(self, weights: Array, queries: Queries) -> np.ndarray:
-        """Return the queries' covariance with the grid, times each set of weights."""
+    def mean(self, queries: Queries) -> np.ndarray: ...
 
     @abstractmethod
     def variance(self, queries: Queries) -> np.ndarray:
@@ -61,9 +63,6 @@ class GridPosterior(Posterior):
     @abstractmethod
     def log_likelihood(self, rough: bool = False) -> float:
         """Return the log marginal likelihood. ``rough`` allows an error of a few units."""
-
-    def mean(self, queries: Queries) -> np.ndarray:
-        return self.combine(self.weights, queries)[0]
 
     def locate(self, X: np.ndarray, outputs: Sequence[int] | None = None) -> Queries:
         outputs = range(self.n_outputs) if outputs is None else outputs
@@ -93,6 +92,29 @@ class GridPosterior(Posterior):
         terms = self.hyperparameters.between(levels, levels)
         prior = sum(term.entries(queries.cells, queries.cells) for term in terms)
         return to_host(prior) - self.explained(queries)
+
+
+class SolvedPosterior(GridPosterior):
+    """A posterior that holds its data, and so can solve for other targets too."""
+
+    @cached_property
+    def weights(self) -> Array:
+        """``α = A_XX⁻¹ y``, as `solve` returns it."""
+        return self.solve(self.backend.array(self.grid.values[None]))
+
+    @abstractmethod
+    def solve(self, targets: Array) -> Array:
+        """Return the weights for each row of values at the observed cells."""
+
+    @abstractmethod
+    def combine(self, weights: Array, queries: Queries) -> np.ndarray:
+        """Return the queries' covariance with the grid, times each set of weights."""
+
+    def to_plain(self) -> dict[str, Any]:
+        return {"weights": to_host(self.weights)}
+
+    def mean(self, queries: Queries) -> np.ndarray:
+        return self.combine(self.weights, queries)[0]
 
     def sample(self, X: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
         """Draw from the prior on a grid that has the queries too, and correct by the data."""
@@ -136,7 +158,7 @@ def batch_sizes(count: int, length: int) -> Iterator[int]:
     return (min(step, count - start) for start in range(0, count, step))
 
 
-class DensePosterior(GridPosterior):
+class DensePosterior(SolvedPosterior):
     """Weights are vectors over the observed cells, and everything is exact."""
 
     @cached_property

@@ -37,8 +37,18 @@ class Queries:
         if len(grid.levels) > len(factors):
             levels.append(np.array(outputs, dtype=float)[:, None])
             cells.append(np.tile(np.arange(len(outputs)), len(X)))
-        known = (find_rows(*pair) for pair in zip(levels, grid.levels, strict=True))
-        return cls(tuple(levels), tuple(cells), tuple(known))
+        return cls(tuple(levels), tuple(cells), ()).on(grid)
+
+    @classmethod
+    def at(cls, rows: Sequence[np.ndarray], grid: Grid) -> Queries:
+        """Ask for cells that are given by their coordinates on each axis."""
+        levels, cells = zip(*map(distinct_rows, rows), strict=True)
+        return cls(levels, cells, ()).on(grid)
+
+    def on(self, grid: Grid) -> Queries:
+        """Return the same queries, for another training grid."""
+        known = (find_rows(*pair) for pair in zip(self.levels, grid.levels, strict=True))
+        return Queries(self.levels, self.cells, tuple(known))
 
     def __len__(self) -> int:
         return len(self.cells[0])
@@ -54,13 +64,10 @@ class Queries:
         )
 
     def positions(self, shape: Sequence[int]) -> np.ndarray:
-        """Return each query's position in a flattened training grid of this shape, or -1.
-
-        A shape with fewer axes than the grid stands for its leading ones.
-        """
+        """Return each query's position in the flattened training grid, or -1."""
         places = [known[cells] for known, cells in zip(self.known, self.cells, strict=True)]
-        flat = np.ravel_multi_index(tuple(places[: len(shape)]), tuple(shape), mode="clip")
-        return np.where(np.min(places[: len(shape)], axis=0) >= 0, flat, -1)
+        flat = np.ravel_multi_index(tuple(places), tuple(shape), mode="clip")
+        return np.where(np.min(places, axis=0) >= 0, flat, -1)
 
     def blocks(
         self, shape: tuple[int, ...], chosen: np.ndarray

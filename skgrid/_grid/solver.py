@@ -32,8 +32,15 @@ class GridSolver(ABC):
     Work is done in the precision of the grids that are passed in.
     """
 
-    def __init__(self, covariance: GridCovariance, max_iter: int) -> None:
-        self.covariance, self.max_iter = covariance, max_iter
+    def __init__(
+        self,
+        covariance: GridCovariance,
+        max_iter: int,
+        kind: str | None = "auto",
+        rank: int | None = None,
+    ) -> None:
+        """``kind`` and ``rank`` describe the preconditioner."""
+        self.covariance, self.max_iter, self.kind, self.rank = covariance, max_iter, kind, rank
         self.grid, self.backend = covariance.grid, covariance.backend
 
     @cached_property

@@ -28,25 +28,43 @@ class Spectral:
         return self.basis @ cores
 
 
+@dataclass(frozen=True)
+class AxisSpectrum:
+    """One axis's eigenvalues, in rising order, and ``B = Wᵀ · rotation``."""
+
+    values: Array
+    basis: Array
+    rotation: Array
+    whitener: Array | None
+    noise_log_determinant: float
+
+
+def diagonalize(signal: Array, noise: Array | None) -> AxisSpectrum:
+    xp = Backend.of(signal).xp
+    whitener, logs = _whitener(noise)
+    both = Kronecker((whitener, whitener))
+    values, vectors = xp.linalg.eigh((both @ signal[None, ...])[0, ...])
+    basis = multiply_along(both.T.factors[0], vectors, 0)
+    # Kernel matrices have no negative eigenvalues, except by rounding.
+    return AxisSpectrum(xp.clip(values, 0.0, None), basis, vectors, whitener, logs)
+
+
 class Spectrum:
     """The eigenbases of a full grid's covariance."""
 
     def __init__(self, covariance: GridCovariance) -> None:
         self.backend, self.shape = covariance.backend, covariance.grid.shape
-        xp = self.backend.xp
-        bases, rotations, whiteners, self.values = [], [], [], []
-        self._noise_log_determinant = 0.0
-        for signal, noise in zip(covariance.signal, covariance.noise, strict=True):
-            whitener, logs = _whitener(noise)
-            self._noise_log_determinant += logs * (math.prod(self.shape) // signal.shape[0])
-            values, vectors = xp.linalg.eigh(Kronecker((whitener, whitener)) @ signal[None, ...])
-            # Kernel matrices have no negative eigenvalues, except by rounding.
-            self.values.append(xp.clip(values[0, ...], 0.0, None))
-            rotations.append(vectors[0, ...])
-            whiteners.append(whitener)
-            bases.append(multiply_along(Kronecker((whitener,)).T.factors[0], rotations[-1], 0))
-        self.basis = Kronecker(tuple(bases))
-        self._rotation, self._whitener = Kronecker(tuple(rotations)), Kronecker(tuple(whiteners))
+        axes = [
+            diagonalize(*pair) for pair in zip(covariance.signal, covariance.noise, strict=True)
+        ]
+        self.values = [axis.values for axis in axes]
+        self.basis = Kronecker(tuple(axis.basis for axis in axes))
+        self._rotation = Kronecker(tuple(axis.rotation for axis in axes))
+        self._whitener = Kronecker(tuple(axis.whitener for axis in axes))
+        self.noise_log_determinant = sum(
+            axis.noise_log_determinant * (math.prod(self.shape) // size)
+            for axis, size in zip(axes, self.shape, strict=True)
+        )
         self._inverses: dict[str, Operator] = {}
 
     @cached_property
@@ -103,14 +121,18 @@ class Spectrum:
         return self.basis.cast(backend) @ (cores * backend.array(self.shrinkage**0.5))
 
     def log_determinant(self) -> float:
-        return self._noise_log_determinant - total(self.backend.xp.log(self.shrinkage))
+        return self.noise_log_determinant - total(self.backend.xp.log(self.shrinkage))
 
-    def log_determinant_slope(self, part: Part) -> Array:
-        """Return the derivative of ``log |A|`` in one factor."""
+    def log_determinant_slope(self, part: Part, shrinkage: Array | None = None) -> Array:
+        """Return the derivative of ``log |A|`` in one factor, or that for another ``shrinkage``."""
+        shrinkage = self.shrinkage if shrinkage is None else shrinkage
         (term, axis), xp = part, self.backend.xp
         rows = [v[None, :] if term == "signal" else xp.ones_like(v)[None, :] for v in self.values]
-        weights = Kronecker(tuple(rows)).without(axis) @ self.shrinkage[None, ...]
-        half = self.basis.factors[axis] * xp.reshape(weights, (-1,)) ** 0.5
+        weights = Kronecker(tuple(rows)).without(axis) @ shrinkage[None, ...]
+        basis, weights = self.basis.factors[axis], xp.reshape(weights, (-1,))
+        if shrinkage is not self.shrinkage:  # Its weights may be negative.
+            return (basis * weights) @ basis.mT
+        half = basis * weights**0.5
         return half @ half.mT
 
 

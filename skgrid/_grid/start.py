@@ -17,7 +17,7 @@ from .._base.defaults import (
     with_amplitude,
 )
 from .._tables.columns import Column
-from .._tables.table import Table
+from .._tables.schema import Schema
 from ..kernels import Coregional, Nugget, OnColumns
 from .covariance import Covariance
 from .factors import series_factor
@@ -25,30 +25,31 @@ from .layout import Grid
 
 
 def starting_covariance(
-    table: Table,
+    schema: Schema,
     grid: Grid,
     factors: list[list[int]],
     *,
+    unit: float,
     kernel: Any,
     noise: Any,
     series_noise: Any,
     learning: bool,
 ) -> Covariance:
     """Build the model that an estimator's arguments describe."""
-    columns = [[table.schema.columns[j] for j in factor] for factor in factors]
+    columns = [[schema.columns[j] for j in factor] for factor in factors]
     kernels = _factor_kernels(kernel, columns, grid, learning)
-    unit, white = table.unit, 0.0
+    n_outputs, white = grid.shape[-1] if len(grid.shape) > len(factors) else 1, 0.0
     if len(factors) == 1:
         # Written for scikit-learn's GP, a white term means noise on each row.
         kernels[0], white = split_white(kernels[0])
-    noises = starting_noise(noise, white, table.n_outputs, 0.03 * unit)
+    noises = starting_noise(noise, white, n_outputs, 0.03 * unit)
     level = float(noises[0] if np.ptp(noises) == 0 else np.exp(np.log(noises).mean()))
 
     axis, series = len(factors) - 1, None
     if isinstance(series_noise, Kernel):
         series = prepare_kernel(series_noise, columns[axis], grid.levels[axis])
     elif series_noise == "auto" and learning and len(factors) > 1:
-        found = series_factor(factors, grid.shape, table.schema)
+        found = series_factor(factors, grid.shape, schema)
         if found is not None:
             axis, series = found, _series_kernel(columns[found], grid.levels[found], unit)
     return Covariance(
@@ -57,7 +58,7 @@ def starting_covariance(
         noise=level,
         series_axis=axis,
         series=series,
-        output_noise=noises / level if table.n_outputs > 1 else None,
+        output_noise=noises / level if n_outputs > 1 else None,
         unit=unit,
     )
 

@@ -26,8 +26,8 @@ def summarize(
     lines = [
         name,
         f"Grid: {' × '.join(f'{size:,}' for size in grid.shape)} = {grid.size:,} cells, "
-        f"{grid.n_observed:,} observed, {grid.gap_share:.1%} gaps",
-        f"Solver: {posterior.settings.solver}, "
+        f"{posterior.n_observed:,} observed, {1 - posterior.n_observed / grid.size:.1%} gaps",
+        f"Solver: {posterior.settings.solver}{' by FFT' * posterior.settings.fft}, "
         + ("converged" if converged and posterior.converged else "not converged"),
     ]
     for axis, factor in enumerate(posterior.factors):

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import array_api_compat
 import numpy as np
+import scipy.fft
 import scipy.sparse
 import scipy.spatial.distance
 from array_api_compat import is_cupy_array, is_numpy_array
@@ -105,7 +106,11 @@ def row_dots(left: Array, right: Array) -> Array:
     """Return the inner product of each pair of vectors in two batches."""
     xp = namespace(left)
     count = left.shape[0]
-    return xp.vecdot(xp.reshape(left, (count, -1)), xp.reshape(right, (count, -1)))
+    left, right = xp.reshape(left, (count, -1)), xp.reshape(right, (count, -1))
+    # A long sum in single precision stops growing, so it goes in pieces.
+    length, step = left.shape[1], 2**20
+    pieces = (slice(start, min(start + step, length)) for start in range(0, length, step))
+    return sum(xp.vecdot(left[:, piece], right[:, piece]) for piece in pieces)
 
 
 # SciPy's LAPACK has a thread pool of its own, which spins against NumPy's when calls alternate.
@@ -196,3 +201,18 @@ def squared_distances(left: Array, right: Array) -> Array:
     if left is right:
         squares *= 1 - Backend.of(left).eye(left.shape[-2])
     return xp.abs(squares)  # Cancellation can leave a tiny negative number.
+
+
+def real_fft(array: Array, shape: Sequence[int]) -> Array:
+    """Transform the trailing axes, which have this ``shape``."""
+    axes = tuple(range(-len(shape), 0))
+    if is_numpy_array(array):
+        return scipy.fft.rfftn(array, axes=axes, workers=-1)
+    return namespace(array).fft.rfftn(array, axes=axes)
+
+
+def inverse_real_fft(waves: Array, shape: Sequence[int]) -> Array:
+    axes = tuple(range(-len(shape), 0))
+    if is_numpy_array(waves):
+        return scipy.fft.irfftn(waves, shape, axes=axes, workers=-1, overwrite_x=True)
+    return namespace(waves).fft.irfftn(waves, s=tuple(shape), axes=axes)

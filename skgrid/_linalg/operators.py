@@ -92,16 +92,29 @@ class Kronecker:
             block = part if block is None else block * part
         return block
 
+    def rows(self, cells: Sequence[np.ndarray]) -> Array:
+        """Return some rows, each as a grid."""
+        backend, count = Backend.of(self.factors[0]), len(cells[0])
+        xp, grids = backend.xp, backend.ones(count, 1)
+        for factor, levels in zip(self.factors, cells, strict=True):
+            rows = xp.take(factor, backend.index(levels), axis=0)
+            grids = xp.reshape(grids, (count, -1, 1)) * rows[:, None, :]
+        return xp.reshape(grids, (count, *(factor.shape[1] for factor in self.factors)))
+
     def product_at(self, grids: Array, cells: Sequence[np.ndarray]) -> Array:
         """Return some cells of ``self @ grids``, forming the whole only if they fill much of it."""
         backend, count = Backend.of(grids), grids.shape[0]
         factors = self.factors
-        xp, shape = backend.xp, tuple(factor.shape[0] for factor in factors)
+        xp = backend.xp
+        shape = tuple(
+            n if f is None else f.shape[0] for f, n in zip(factors, grids.shape[1:], strict=True)
+        )
         if math.prod(shape) <= max(16 * len(cells[0]), math.prod(grids.shape[1:])):
             index = backend.index(np.ravel_multi_index(tuple(cells), shape))
             return xp.take(xp.reshape(self @ grids, (count, -1)), index, axis=1)
-        axis = int(np.argmax(grids.shape[1:]))
-        partial = factors[axis] @ unfold(grids, axis + 1)
+        # At most one factor may be the identity.
+        axis = max(range(len(shape)), key=lambda j: (factors[j] is None, grids.shape[j + 1]))
+        partial = multiply_along(factors[axis], unfold(grids, axis + 1), 0)
         step, parts = max(1, 2**20 // partial.shape[1]), []
         for start in range(0, len(cells[0]), step):
             index = [backend.index(levels[start : start + step]) for levels in cells]

@@ -45,7 +45,8 @@ class Column:
 
     @property
     def title(self) -> str:
-        return f"Column {self.name!r} of {self.owner}" if self.name != "" else self.owner
+        word = "Axis" if self.owner == "the grid" else "Column"
+        return f"{word} {self.name!r} of {self.owner}" if self.name != "" else self.owner
 
 
 def read_column(column: Column, raw: RawColumn) -> tuple[Column, np.ndarray]:
@@ -68,6 +69,14 @@ def read_column(column: Column, raw: RawColumn) -> tuple[Column, np.ndarray]:
     distinct, codes = _factorize(column, values)
     column, numbers = _read_distinct(column, distinct, np.bincount(codes), as_labels)
     return column, numbers[codes]
+
+
+def as_given(column: Column, numbers: np.ndarray) -> np.ndarray:
+    """Turn a column's numbers back into dates, durations or labels."""
+    if column.kind in ("date", "duration"):
+        kind = "datetime64[ms]" if column.kind == "date" else "timedelta64[ms]"
+        return np.round(numbers * 864e5).astype(np.int64).astype(kind)
+    return np.array(column.labels)[numbers.astype(int)] if column.kind == "label" else numbers
 
 
 def _with_kind(column: Column, kind: Kind) -> Column:

@@ -205,5 +205,10 @@ def _scaling(
         offset += np.bincount(outputs, weights * (means - offset[outputs])) / totals
         squares = weights * (means - offset[outputs]) ** 2 + scatter
         spread = np.sqrt(np.bincount(outputs, squares) / totals)
-        scale = np.where(spread > 4 * np.finfo(float).eps * np.abs(offset), spread, 1.0)
+        scale = usable_spread(spread, offset)
     return Scaling(offset, scale, len(totals) == 1)
+
+
+def usable_spread(spread: np.ndarray, offset: np.ndarray) -> np.ndarray:
+    """Return standard deviations to divide by: 1 in place of any that is mere rounding."""
+    return np.where(spread > 4 * np.finfo(float).eps * np.abs(offset), spread, 1.0)

@@ -1,0 +1,140 @@
+"""Time and peak memory on simulated data, at the sizes that the manual quotes.
+
+python examples/benchmarks/scale.py CASE [CASE ...]
+"""
+
+from __future__ import annotations
+
+import argparse
+import time
+import tracemalloc
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from measure import isolated
+from scipy.signal import lfilter
+from sklearn.gaussian_process.kernels import RBF, Matern
+
+from skgrid import GappyGridGP, LatentKroneckerGP, datasets, metrics
+from skgrid._grid.factors import find_factors
+from skgrid._tables.table import read_table
+
+
+def reading(n_sites: int, n_days: int, n_columns: int) -> str:
+    """Read a shuffled table with labels and dates, and find its factors."""
+    rng = np.random.default_rng(0)
+    site, day = np.divmod(rng.permutation(n_sites * n_days), n_days)
+    X = pd.DataFrame(rng.random((n_sites, n_columns - 2))[site]).add_prefix("x")
+    X = X.assign(
+        site=np.array([f"S{i}" for i in range(n_sites)], object)[site],
+        date=np.datetime64("2020-01-01") + day,
+    )
+    y, start = rng.random(len(X)), time.perf_counter()
+    table = read_table(X, y, None, normalize=True, owner="")
+    factors = find_factors(table.inputs, table.schema)
+    return f"{time.perf_counter() - start:.1f} s, {len(factors)} factors"
+
+
+def predicting(n_rows: int) -> str:
+    """Predict with error bars, and report the memory beyond the input and the result."""
+    X, y = datasets.make_learning_curves(200, 40)
+    rng = np.random.default_rng(0)
+    model = LatentKroneckerGP().fit(X, np.where(rng.random(len(y)) < 0.3, np.nan, y))
+    rows = X[rng.integers(len(X), size=n_rows)]
+    model.predict(X, return_std=True)
+    tracemalloc.start()
+    start = time.perf_counter()
+    model.predict(rows, return_std=True)
+    working = (tracemalloc.get_traced_memory()[1] - 16 * n_rows) / 1e6
+    return f"{time.perf_counter() - start:.1f} s, {working:.0f} MB of working memory"
+
+
+def video(frames: int, gaps: float, learn: bool = False) -> str:
+    """Fill a 4K video of a membrane, with noise of 0.01, and check it against the true field."""
+    shape, rng = (3840, 2160, frames), np.random.default_rng(0)
+    Y = datasets.make_membrane(shape, dtype=np.float32)
+    for row in Y:
+        row += 0.01 * rng.standard_normal(row.shape, np.float32)
+        row[rng.random(row.shape, np.float32) < gaps] = np.nan
+    model = GappyGridGP() if learn else GappyGridGP(RBF(0.15), noise=1e-4, optimizer=None)
+    start = time.perf_counter()
+    filled = model.fit_grid(Y, [np.linspace(0, 1, n) for n in shape]).predict_grid()
+    seconds, truth = time.perf_counter() - start, datasets.make_membrane(shape, dtype=np.float32)
+    squares = [np.mean((a - b)[np.isnan(y)] ** 2) for a, b, y in zip(filled, truth, Y, strict=True)]
+    return f"{seconds:.0f} s, RMSE {np.sqrt(np.mean(squares)):.1e} in the gaps"
+
+
+def field(sites: np.ndarray, n_steps: int, rng: np.random.Generator) -> np.ndarray:
+    """Simulate smooth weather at some sites, with unit variance."""
+    shocks = Matern(0.3)(sites, rng.random((60, 2))) @ rng.normal(size=(60, n_steps))
+    waves = lfilter([1], np.poly([0.9, 0.9]), shocks)
+    return waves / waves.std()
+
+
+def series(n_sites: int, n_steps: int, spread: bool) -> str:
+    """Learn and predict scattered sites over time, with noise of 0.1 and 30% gaps."""
+    rng = np.random.default_rng(0)
+    sites = rng.random((n_sites, 2))
+    y = (field(sites, n_steps, rng) + 0.1 * rng.normal(size=(n_sites, n_steps))).ravel()
+    X = np.column_stack([np.repeat(sites, n_steps, axis=0), np.tile(np.arange(n_steps), n_sites)])
+    hidden = (rng.random(len(y)) < 0.3) | (X[:, 2] % 1000 == 500)
+    start = time.perf_counter()
+    model = LatentKroneckerGP().fit(X[~hidden], y[~hidden])
+    found = model.predict(X[hidden], return_std=spread)
+    text = f"{time.perf_counter() - start:.0f} s, RMSE {np.std((found[0] if spread else found) - y[hidden]):.4f}"
+    return text + (f", coverage {metrics.coverage(y[hidden], *found):.3f}" if spread else "")
+
+
+def gap_sweep() -> str:
+    """Time each solver against the share of gaps, and save ``gap_sweep.png``."""
+    import matplotlib.pyplot as plt
+
+    Y, rng = datasets.make_membrane((25, 25, 16)), np.random.default_rng(0)
+    axes, shares = (
+        [np.linspace(0, 1, n) for n in Y.shape],
+        [0.05, 0.1, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 0.99],
+    )
+
+    def seconds(solver: str, gappy: np.ndarray) -> float:
+        model, times = GappyGridGP(RBF(0.15), noise=1e-3, optimizer=None, solver=solver), []
+        while len(times) < 9 and sum(times) < 0.5:
+            start = time.perf_counter()
+            model.fit_grid(gappy, axes)
+            times.append(time.perf_counter() - start)
+        return min(times)
+
+    grids = [np.where(rng.random(Y.shape) < share, np.nan, Y) for share in shares]
+    solvers = ["fill", "ignore", "penalize", "dense", "auto"]
+    table = pd.DataFrame([{s: seconds(s, grid) for s in solvers} for grid in grids], index=shares)
+    ax = table.plot(
+        logy=True, style=[".-"] * 4 + ["k:"], xlabel="Share of gaps", ylabel="Seconds to fit"
+    )
+    plt.savefig("gap_sweep.png", dpi=100, bbox_inches="tight")
+    plt.close(ax.figure)
+    table["auto / best"] = table["auto"] / table[solvers[:-1]].min(axis=1)
+    return f"\n{table.round(3)}\n"
+
+
+CASES: dict[str, Callable[[], str]] = {
+    "read_1m": partial(reading, 1000, 1000, 4),
+    "read_10m": partial(reading, 5000, 2000, 4),
+    "read_wide": partial(reading, 500, 40, 1000),
+    "predict_500k": partial(predicting, 500_000),
+    "predict_5m": partial(predicting, 5_000_000),
+    "gap_sweep": gap_sweep,
+    "video_2": partial(video, 2, 0.5),
+    "video_2_learned": partial(video, 2, 0.5, learn=True),
+    "video_121": partial(video, 121, 0.3),
+    "sites_5000": partial(series, 5000, 1000, spread=True),
+    "long_20k": partial(series, 8, 20_000, spread=False),
+    "long_200k": partial(series, 8, 200_000, spread=False),
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("cases", nargs="+", choices=CASES)
+    for name in parser.parse_args().cases:
+        text, peak = isolated(CASES[name])
+        print(f"{name}: {text}, peak {peak:.2f} GB", flush=True)

@@ -1,0 +1,37 @@
+"""Which posterior goes with which solver."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .covariance import Covariance, GridCovariance
+from .fourier import FourierPosterior
+from .iterative import IterativePosterior
+from .layout import Grid
+from .planning import Settings
+from .posterior import DensePosterior, GridPosterior
+from .streamed import StreamedPosterior
+
+
+def condition(
+    covariance: Covariance,
+    grid: Grid,
+    factors: list[list[int]],
+    settings: Settings,
+    saved: dict[str, Any] | None = None,
+) -> GridPosterior:
+    """Return a posterior that solves on first use, unless it is given what one has ``saved``."""
+    model = GridCovariance(covariance, grid, settings.backend)
+    if saved is not None and "bits" in saved:
+        return StreamedPosterior(model, factors, settings, saved)
+    kind = (
+        FourierPosterior
+        if settings.fft
+        else DensePosterior
+        if settings.solver == "dense"
+        else IterativePosterior
+    )
+    posterior = kind(model, factors, settings)
+    if saved is not None:
+        posterior.weights = model.backend.array(saved["weights"])
+    return posterior

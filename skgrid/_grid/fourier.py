@@ -1,0 +1,213 @@
+"""Grids whose longest factor is a lattice, and so is never stored as a matrix."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import KDTree
+from sklearn.gaussian_process.kernels import Kernel
+
+from .._base.regressor import Posterior
+from .._linalg.backend import Array, Backend, to_host
+from .._linalg.operators import Diagonal, Kronecker, Masked, Operator, Sum, outer, unfold
+from .._linalg.preconditioners import Preconditioner
+from .._linalg.toeplitz import Circulant, positive_spectrum
+from .._tables.keys import Keys
+from ..kernels._evaluate import evaluate
+from .covariance import GridCovariance
+from .ignore import IgnoreSolver
+from .iterative import IterativePosterior
+from .lattice import Lattice
+from .planning import cheapest_solver
+from .posterior import DensePosterior
+from .queries import Queries
+from .spectrum import diagonalize
+
+FIRST_WINDOW, LARGEST_WINDOW = 256, 2048
+
+
+@dataclass(frozen=True)
+class Along:
+    """Applies a function of a batch of vectors along one axis, between two Kronecker products."""
+
+    axis: int
+    function: Callable[[Array], Array]
+    before: Kronecker
+    after: Kronecker | None = None
+
+    def __matmul__(self, grids: Array) -> Array:
+        xp = Backend.of(grids).xp
+        moved = xp.moveaxis(self.before @ grids, self.axis + 1, -1)
+        product = self.function(xp.reshape(moved, (-1, moved.shape[-1])))
+        grids = xp.moveaxis(xp.reshape(product, (*moved.shape[:-1], -1)), -1, self.axis + 1)
+        return grids if self.after is None else self.after @ grids
+
+
+class FourierSolver(IgnoreSolver):
+    """Ignore the gaps, multiply the longest axis by FFT, and precondition with a circulant."""
+
+    def __init__(self, covariance: GridCovariance, max_iter: int) -> None:
+        super().__init__(covariance, max_iter)
+        self.axis = int(np.argmax(self.grid.shape))
+        lattice = Lattice.of(self.grid.levels[self.axis])
+        assert lattice is not None
+        self.lattice = lattice
+
+    def terms(self, levels: list[Array]) -> list[tuple[Kernel, Kronecker]]:
+        """Return each term's kernel on the lattice, and its other factors from ``levels``."""
+        model, own = self.covariance.covariance, self.covariance.levels
+        # One level stands in for the lattice, and its factor is then dropped.
+        left, right = (
+            [x[:1, :] if j == self.axis else x for j, x in enumerate(s)] for s in (levels, own)
+        )
+        others = [
+            term.without(self.axis) for term in replace(model, amplitude=1.0).between(left, right)
+        ]
+        kernels = [model.amplitude * model.kernels[self.axis], model.series]
+        return list(zip(kernels, others, strict=False))
+
+    @cached_property
+    def _products(self) -> list[tuple[Circulant, Kronecker]]:
+        terms = self.terms(self.covariance.levels)
+        return [(self.lattice.operator(kernel, self.backend), others) for kernel, others in terms]
+
+    def _operator(self, backend: Backend) -> Operator:
+        terms = tuple(Along(self.axis, c.__matmul__, others) for c, others in self._products)
+        noise = Diagonal(backend.array(self.covariance.cell_noise + self.covariance.extra))
+        return Sum((Masked(Sum(terms), self.observed), noise))
+
+    @cached_property
+    def _circulant_inverse(self) -> Operator:
+        """``A⁻¹`` for the full, periodic lattice, restricted to the observed cells."""
+        model, backend, lattice = self.covariance.covariance, self.backend, self.lattice
+        shell = self._products[0][0]
+        signal, *drift = (
+            positive_spectrum(
+                lattice.table(kernel, lattice.points), lattice.points, shell.columns.shape
+            )
+            for kernel, _ in self.terms(self.covariance.levels)
+        )
+        bases, values = [None] * len(self.grid.shape), [backend.array([1.0])]
+        for axis, levels in enumerate(self.covariance.levels):
+            if axis != self.axis:
+                relative = backend.array(model.relative_noise(axis, levels))
+                found = diagonalize(evaluate(model.kernels[axis], levels).matrix, relative)
+                bases[axis] = found.basis
+                values.append(found.values)
+        strengths = to_host(outer(values)).reshape(-1, *[1] * signal.ndim)
+        white = model.noise / float(np.median(self.grid.weights))
+        spectrum = backend.array(1 / (strengths * signal + sum(drift) + white))
+
+        def divide(vectors: Array) -> Array:
+            copies = vectors.shape[0] // spectrum.shape[0]
+            repeated = spectrum if copies == 1 else backend.xp.concat([spectrum] * copies)
+            return replace(shell, spectrum=repeated) @ vectors
+
+        basis = Kronecker(tuple(bases))
+        return Masked(Along(self.axis, divide, basis.T, basis), self.observed)
+
+    def _guides(self, backend: Backend) -> tuple[Operator, Operator | None]:
+        # It is close to an upper bound on the inverse, so it measures the error too.
+        return self._circulant_inverse, None
+
+    @cached_property
+    def preconditioner(self) -> Preconditioner:
+        """Lanczos needs a determinant, which the restricted circulant does not have."""
+        return self._diagonal()
+
+
+class FourierPosterior(IterativePosterior):
+    """The mean is exact. Unless it is asked to be exact too, a variance comes from a window.
+
+    The lattice is cut into cells, and each is conditioned on the levels nearest to it. Fewer
+    data can only widen an error bar, and the window grows until that effect is slight.
+    """
+
+    @cached_property
+    def solver(self) -> FourierSolver:
+        return FourierSolver(self.model, self.settings.max_solver_iter)
+
+    def mean(self, queries: Queries) -> np.ndarray:
+        return self.combine(self.weights, queries)[0]
+
+    def combine(self, weights: Array, queries: Queries) -> np.ndarray:
+        solver, xp = self.solver, self.backend.xp
+        axis, count, result = solver.axis, weights.shape[0], 0.0
+        vectors = unfold(weights, axis + 1).mT
+        rest = [size for j, size in enumerate(self.grid.shape) if j != axis]
+        for kernel, others in solver.terms([self.backend.array(x) for x in queries.levels]):
+            moved = solver.lattice.multiply(kernel, queries.levels[axis], vectors)
+            grids = xp.moveaxis(xp.reshape(moved, (count, *rest, -1)), -1, axis + 1)
+            result += to_host(others.product_at(grids, queries.cells))
+        return np.asarray(result)
+
+    def cross(self, queries: Queries) -> list[Kronecker]:
+        solver, axis, terms = self.solver, self.solver.axis, []
+        for kernel, others in solver.terms([self.backend.array(x) for x in queries.levels]):
+            rows = solver.lattice.rows(kernel, queries.levels[axis], self.backend)
+            terms.append(Kronecker((*others.factors[:axis], rows, *others.factors[axis + 1 :])))
+        return terms
+
+    def sample(self, X: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+        return Posterior.sample(self, X, count, rng)
+
+    def variance(self, queries: Queries) -> np.ndarray:
+        if self.settings.variance == "exact":
+            return self._exact_variance(queries)
+        axis, size, variance = self.solver.axis, self._window_size, np.empty(len(queries))
+        side = self._side(size)
+        cells = np.floor(self.solver.lattice.locate(queries.levels[axis])[0] / side)
+        keys = Keys.of_rows(cells)
+        groups = keys.codes[queries.cells[axis]]
+        members = np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups))[:-1])
+        for cell, chosen in zip(cells[keys.examples()], members, strict=True):
+            variance[chosen] = self._windowed((cell + 0.5) * side, size, queries.subset(chosen))
+        return variance
+
+    def _side(self, size: int) -> int:
+        """Return the side of the cells that a window of this many levels serves."""
+        dimensions = max(1, int(np.count_nonzero(self.solver.lattice.points.max(axis=0))))
+        return max(1, round(size ** (1 / dimensions) / 2))
+
+    @cached_property
+    def _index(self) -> tuple[KDTree, np.ndarray, np.ndarray]:
+        """A tree of the levels, and the observed cells sorted by level with each level's start."""
+        cells = self.grid.cells[self.solver.axis]
+        starts = np.r_[0, np.cumsum(np.bincount(cells))]
+        return KDTree(self.solver.lattice.points), np.argsort(cells, kind="stable"), starts
+
+    def _windowed(self, centre: np.ndarray, size: int, queries: Queries) -> np.ndarray:
+        tree, order, starts = self._index
+        levels = np.atleast_1d(tree.query(centre, min(size, tree.n))[1])
+        counts = starts[levels + 1] - starts[levels]
+        places = np.repeat(starts[levels] - np.cumsum(counts) + counts, counts) + np.arange(
+            counts.sum()
+        )
+        part = self.grid.subset(np.sort(order[places]))
+        settings = replace(self.settings, solver=cheapest_solver(part), fft=False, verbose=0)
+        kind = DensePosterior if settings.solver == "dense" else IterativePosterior
+        model = GridCovariance(self.hyperparameters, part, self.backend)
+        return kind(model, self.factors, settings).variance(queries.on(part))
+
+    @cached_property
+    def _window_size(self) -> int:
+        """Double the window until error bars near the edges of sample cells shrink under 1%."""
+        lattice, axis, size = self.solver.lattice, self.solver.axis, FIRST_WINDOW
+        rng = np.random.default_rng(0)
+        while size < min(LARGEST_WINDOW, len(lattice.points)):
+            changes = []
+            for centre in rng.random((6, len(lattice.steps))) * lattice.points.max(axis=0):
+                places = np.round(centre + (rng.random((32, len(centre))) - 0.5) * self._side(size))
+                levels = [x[rng.integers(len(x), size=32)] for x in self.grid.levels]
+                levels[axis] = lattice.origin + places * lattice.steps
+                probes = Queries.at(levels, self.grid)
+                narrow, wide = (self._windowed(centre, n, probes) for n in (size, 2 * size))
+                changes.append(np.mean(np.sqrt(narrow / wide)) - 1)
+            if math.fsum(changes) / len(changes) < 0.01:
+                break
+            size *= 2
+        return size

@@ -1,0 +1,112 @@
+"""Small parts of a large grid, to learn its hyperparameters on."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from .._tables.table import Scaling
+from .cube import Cube
+from .lattice import Lattice
+from .layout import Grid
+from .planning import Settings
+
+Stage = list[Grid]
+"""Parts whose log likelihoods are added up."""
+
+FIRST_CELLS = 8_000
+FIRST_DENSE_ROWS = 400
+GROWTH = 4
+"""The least ratio of sizes between one stage and the next."""
+PATCH_LEVELS, N_PATCHES = 300, 40
+STRETCH_LEVELS, N_STRETCHES = 600, 6
+LAST_CELLS = 200_000
+"""The size of each part of a grid that is too large to hold."""
+
+
+def stages_of(grid: Grid, settings: Settings) -> Iterator[Stage]:
+    """Yield growing parts of the grid, and then the grid itself unless it is solved by FFT."""
+    rng, dense = np.random.default_rng(settings.seed), settings.solver == "dense"
+    if settings.fft:
+        patches = patches_of(grid, rng)
+        yield from ([patches[:4], patches] if len(patches) > 8 else [patches[:1], patches])
+        return
+    size, first = (grid.n_observed, FIRST_DENSE_ROWS) if dense else (grid.size, FIRST_CELLS)
+    if not dense:
+        first = int(first / min(1.0, 2 * (1 - grid.gap_share)))
+    count = min(3, round(math.log(size / first, GROWTH))) if size > first else 0
+    ranks = rng.permutation(grid.n_observed) if dense else None
+    orders = [rng.permutation(length) for length in grid.shape]
+    for target in np.geomspace(first, size, count + 1)[:-1]:
+        part = grid.subset(window(grid, target, orders) if ranks is None else ranks < target)
+        if part.n_observed >= 100:
+            yield [part]
+    yield [grid]
+
+
+def shrink(shape: Sequence[int], n_cells: float) -> list[int]:
+    """Shorten the longest axes until the grid has at most this many cells."""
+    shape = list(shape)
+    while math.prod(shape) > n_cells:
+        longest = int(np.argmax(shape))
+        shape[longest] = int(shape[longest] * 0.95)
+    return shape
+
+
+def window(grid: Grid, n_cells: float, orders: Sequence[np.ndarray] = ()) -> np.ndarray:
+    """Mark the cells of a well-observed sub-grid.
+
+    An axis of one column keeps a run of neighbours, since their spacing shows the roughness.
+    Any other keeps the levels that come first in its entry of ``orders``.
+    """
+    keep = np.ones(grid.n_observed, dtype=bool)
+    for axis, length in enumerate(shrink(grid.shape, n_cells)):
+        cells = grid.cells[axis]
+        if grid.levels[axis].shape[1] > 1:
+            keep &= orders[axis][cells] < length
+        else:
+            first = _best_run(np.bincount(cells[keep], minlength=grid.shape[axis]), length)
+            keep &= (cells >= first) & (cells < first + length)
+    return keep
+
+
+def _best_run(counts: np.ndarray, length: int) -> int:
+    """Return the start of the fullest run, and among near ties that of the most central."""
+    totals = np.cumsum(np.r_[0, counts])
+    sums = totals[length:] - totals[:-length]
+    good = np.flatnonzero(sums >= 0.98 * sums.max())
+    return int(good[np.abs(good - len(sums) / 2).argmin()])
+
+
+def patches_of(grid: Grid, rng: np.random.Generator) -> Stage:
+    """Return patches of a lattice, which show its roughness, and a thin sample for its range."""
+    axis = int(np.argmax(grid.shape))
+    lattice = Lattice.of(grid.levels[axis])
+    assert lattice is not None
+    points, alone = lattice.points, len(grid.shape) == 1
+    size, count = (PATCH_LEVELS, N_PATCHES) if alone else (STRETCH_LEVELS, N_STRETCHES)
+    if len(points) <= 2 * size:
+        return [grid]
+    count = min(count, len(points) // size, max(1, 10**6 * len(points) // (size * grid.size)))
+    centres = points[((np.arange(count) + rng.random(count)) * len(points) / count).astype(int)]
+    chosen = [*rng.permutation(KDTree(points).query(centres, size)[1])]
+    chosen.insert(1, rng.choice(len(points), size, replace=False))
+    return [grid.subset(np.isin(grid.cells[axis], levels)) for levels in chosen]
+
+
+def stages_of_cube(cube: Cube, scaling: Scaling, seed: int) -> Iterator[Stage]:
+    """Yield a well-observed block and a thinned copy of a huge array, small and then larger."""
+    rng, shape = np.random.default_rng(seed), cube.values.shape
+    for n_cells in (FIRST_CELLS, LAST_CELLS):
+        sides = list(zip(shape, shrink(shape, n_cells), strict=True))
+        blocks = [[rng.integers(n - m + 1) + np.arange(m) for n, m in sides] for _ in range(8)]
+        block = min(blocks, key=lambda levels: np.isnan(cube.read(np.ix_(*levels))).sum())
+        thinned = [np.linspace(0, n - 1, m).round().astype(int) for n, m in sides]
+        parts = [
+            levels for levels in (block, thinned) if not np.isnan(cube.read(np.ix_(*levels))).all()
+        ]
+        if parts:
+            yield [cube.grid(scaling, levels) for levels in parts]
