@@ -73,9 +73,7 @@ def run_peer(name: str, folder: Path) -> dict[str, float]:
 @cache
 def botorch_steps(folder: Path) -> list[float]:
     steps, peak = isolated(peers.botorch_steps, folder)
-    print(
-        f"BoTorch on lcbench_higgs: 3 steps {steps[2]:.1f} s, 6 steps {steps[5]:.1f} s, {peak:.2f} GB"
-    )
+    print(f"BoTorch on higgs: 3 steps {steps[2]:.1f} s, 6 steps {steps[5]:.1f} s, {peak:.2f} GB")
     return steps
 
 
@@ -87,7 +85,8 @@ def compare(name: str, folder: Path, ours: dict[str, float]) -> str:
     print(
         f"{line(getattr(peer, 'func', peer).__name__, theirs)}{theirs['seconds']:9.1f}{peak:6.2f}"
     )
-    return f"{ours['seconds'] / theirs['seconds']:.3f}, or {ours['for_mean'] / theirs['seconds']:.3f} for the mean"
+    whole, for_mean = (ours[key] / theirs["seconds"] for key in ("seconds", "for_mean"))
+    return f"{whole:.3f}, or {for_mean:.3f} for the mean"
 
 
 def line(name: str, row: dict[str, float]) -> str:

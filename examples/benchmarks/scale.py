@@ -83,7 +83,8 @@ def series(n_sites: int, n_steps: int, spread: bool) -> str:
     start = time.perf_counter()
     model = LatentKroneckerGP().fit(X[~hidden], y[~hidden])
     found = model.predict(X[hidden], return_std=spread)
-    text = f"{time.perf_counter() - start:.0f} s, RMSE {np.std((found[0] if spread else found) - y[hidden]):.4f}"
+    seconds, errors = time.perf_counter() - start, (found[0] if spread else found) - y[hidden]
+    text = f"{seconds:.0f} s, RMSE {np.sqrt(np.mean(errors**2)):.4f}"
     return text + (f", coverage {metrics.coverage(y[hidden], *found):.3f}" if spread else "")
 
 
@@ -98,16 +99,19 @@ def gap_sweep() -> str:
     )
 
     def seconds(solver: str, gappy: np.ndarray) -> float:
-        model, times = GappyGridGP(RBF(0.15), noise=1e-3, optimizer=None, solver=solver), []
-        while len(times) < 9 and sum(times) < 0.5:
-            start = time.perf_counter()
-            model.fit_grid(gappy, axes)
-            times.append(time.perf_counter() - start)
-        return min(times)
+        model = GappyGridGP(RBF(0.15), noise=1e-3, optimizer=None, solver=solver)
+        start = time.perf_counter()
+        model.fit_grid(gappy, axes)
+        return time.perf_counter() - start
 
-    grids = [np.where(rng.random(Y.shape) < share, np.nan, Y) for share in shares]
-    solvers = ["fill", "ignore", "penalize", "dense", "auto"]
-    table = pd.DataFrame([{s: seconds(s, grid) for s in solvers} for grid in grids], index=shares)
+    solvers, rows = ["fill", "ignore", "penalize", "dense", "auto"], []
+    for share in shares:
+        gappy = np.where(rng.random(Y.shape) < share, np.nan, Y)
+        best = {solver: seconds(solver, gappy) for solver in solvers}
+        for solver in [s for s in solvers if best[s] < 0.5] * 7:  # In turn, so drift hits all.
+            best[solver] = min(best[solver], seconds(solver, gappy))
+        rows.append(best)
+    table = pd.DataFrame(rows, index=shares)
     ax = table.plot(
         logy=True, style=[".-"] * 4 + ["k:"], xlabel="Share of gaps", ylabel="Seconds to fit"
     )

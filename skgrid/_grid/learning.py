@@ -92,7 +92,7 @@ class Learner:
         iterative = [part for part in stage if self._plan(part).solver != "dense"]
         carry = known is not None and sum(part.size for part in iterative) > CARRY_FROM_CELLS
         # Steps cost more as the grid grows, and gains this small for each cell are invisible.
-        min_gain = 0.01 * count if carry else max(min(1e-7 * count, 1e-3) * count, 5e-3)
+        min_gain = 0.004 * count if carry else max(min(1e-7 * count, 1e-3) * count, 5e-3)
         if any(part.n_uncertain for part in iterative):
             min_gain = max(min_gain, 0.005 * len(start.theta))  # Less is lost in the sampling.
         objective = added([self._objective(start, part) for part in stage])

@@ -62,10 +62,10 @@ def _choose_sides(uncertain: np.ndarray, ordered: Sequence[bool]) -> tuple[int, 
         view = np.moveaxis(uncertain, axis, 0)
         links.append(np.count_nonzero(view[1:] & view[:-1]) * (1.0 if near else 1e-3))
     most = min(MOST_PAIRS / uncertain.size, MOST_PRODUCTS * sum(shape) / min(shape), 512)
-    sides = [1] * len(shape)
+    sides, largest_factor = [1] * len(shape), max(2**22, 200 * uncertain.size)
     while True:
         cuts = [
-            n / side if side < size else 0
+            n / side if side < size and 2 * side * size**2 <= largest_factor else 0
             for n, side, size in zip(links, sides, shape, strict=True)
         ]
         axis, wider = int(np.argmax(cuts)), list(sides)
