@@ -1,12 +1,16 @@
 """Gaussian processes for large data, as scikit-learn estimators."""
 
 from . import datasets, kernels, metrics, model_selection, plot
+from ._coregional.large_linear import LargeLinearGP
 from ._grid.gappy_grid import GappyGridGP
+from ._grid.imputer import GridImputer
 from ._grid.latent_kronecker import LatentKroneckerGP
 
 __version__ = "0.1.0"
 __all__ = [
     "GappyGridGP",
+    "GridImputer",
+    "LargeLinearGP",
     "LatentKroneckerGP",
     "datasets",
     "kernels",
@@ -16,5 +20,5 @@ __all__ = [
 ]
 
 # Saved models must name the public path, so that the private one is free to move.
-for _estimator in (GappyGridGP, LatentKroneckerGP):
+for _estimator in (GappyGridGP, GridImputer, LargeLinearGP, LatentKroneckerGP):
     _estimator.__module__ = __name__

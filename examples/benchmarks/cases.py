@@ -60,10 +60,25 @@ def stations_by_year(folder: Path) -> Split:
     return split(X, table["celsius"].to_numpy(), table["test"].to_numpy(dtype=bool))
 
 
+def outputs(name: str, inputs: str, folder: Path) -> Split:
+    """A wide table: every row is in both halves, with NaN for the other half's cells."""
+    data = np.load(folder / f"{name}.npz")
+    X, Y, test = (
+        data[inputs].reshape(len(data["Y"]), -1).astype(float),
+        data["Y"].astype(float),
+        data["test"],
+    )
+    asked = test.any(axis=1)
+    return Split(X, np.where(test, np.nan, Y), X[asked], np.where(test, Y, np.nan)[asked])
+
+
 DATA: dict[str, Callable[[Path], Split]] = {
     **{f"lcbench_{name}": partial(learning_curves, f"lcbench_{name}") for name in LCBENCH},
     "era5_uk": partial(lattice, "era5_uk", ["lat", "lon", "hour"]),
     "noaa_stations": stations,
     "noaa_by_year": stations_by_year,
+    "fx2007": partial(outputs, "fx2007", "t"),
+    "solent_weather": partial(outputs, "solent_weather", "t"),
+    "sarcos": partial(outputs, "sarcos", "X"),
     "modis_clouds": partial(lattice, "modis_clouds", ["lat", "lon"]),
 }

@@ -58,3 +58,40 @@ def gpboost_vecchia(split: Split, smoothness: float) -> tuple[np.ndarray, np.nda
         gp_coords_pred=split.X_test, X_pred=np.ones((len(split.y_test), 1)), predict_var=True
     )
     return found["mu"], np.sqrt(found["var"])
+
+
+def gpytorch_first_step(split: Split) -> None:
+    """Take one Adam step of GPyTorch's exact GP: two shared rank-1 RBF terms and private ones."""
+    import gpytorch
+    import torch
+    from gpytorch.kernels import IndexKernel, RBFKernel
+
+    rows, outputs = np.nonzero(np.isfinite(split.y_train))
+    count = split.y_train.shape[1]
+    targets = (split.y_train - np.nanmean(split.y_train, axis=0)) / np.nanstd(split.y_train, axis=0)
+    X, y = (
+        torch.tensor(a, dtype=torch.float32)
+        for a in (np.c_[split.X_train[rows], outputs], targets[rows, outputs])
+    )
+
+    def term(length_scale: float, only: int | None = None) -> gpytorch.kernels.Kernel:
+        along, across = RBFKernel(active_dims=[0]), IndexKernel(count, rank=1, active_dims=[1])
+        along.lengthscale = length_scale
+        if only is not None:
+            across.covar_factor.data, across.var = torch.eye(count)[:, [only]], 1e-8
+        return along * across
+
+    class Model(gpytorch.models.ExactGP):
+        def __init__(self) -> None:
+            super().__init__(X, y, gpytorch.likelihoods.GaussianLikelihood())
+            self.kernel = gpytorch.kernels.AdditiveKernel(
+                term(1.0), term(0.1), *(term(0.3, j) for j in range(count))
+            )
+
+        def forward(self, x: torch.Tensor) -> gpytorch.distributions.MultivariateNormal:
+            return gpytorch.distributions.MultivariateNormal(torch.zeros(len(x)), self.kernel(x))
+
+    model = Model().train()
+    optimizer = torch.optim.Adam(model.parameters(), lr=0.1)
+    (-gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)(model(X), y)).backward()
+    optimizer.step()

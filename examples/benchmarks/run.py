@@ -18,16 +18,31 @@ import numpy as np
 import peers
 from cases import DATA, LCBENCH, Split
 from measure import isolated
+from sklearn.gaussian_process.kernels import RBF
 
-from skgrid import GappyGridGP, LatentKroneckerGP, metrics
+from skgrid import GappyGridGP, GridImputer, LargeLinearGP, LatentKroneckerGP, metrics
 
 
 @dataclass(frozen=True)
 class Case:
     data: str
     model: Callable[[], Any]
-    peer: int | Callable[[Split], tuple[np.ndarray, np.ndarray]]
+    peer: int | Callable[[Split], Any] | None
     """A peer to run on the same data, or a number of BoTorch's steps on ``lcbench_higgs``."""
+
+
+class Imputing:
+    """`GridImputer` as a regressor for the holes of its own training table."""
+
+    def fit(self, X: np.ndarray, Y: np.ndarray) -> Imputing:
+        self.table, self.count = np.hstack([X, Y]), X.shape[1]
+        self.imputer = GridImputer(list(range(self.count))).fit(self.table)
+        return self
+
+    def predict(self, X: np.ndarray, return_std: bool = False) -> Any:
+        rows = self.table[np.isnan(self.table).any(axis=1)]
+        mean = self.imputer.transform(rows)[:, self.count :]
+        return (mean, self.imputer.transform_std(rows)[:, self.count :]) if return_std else mean
 
 
 CASES = {
@@ -43,6 +58,15 @@ CASES = {
     "modis_clouds": Case(
         "modis_clouds", GappyGridGP, partial(peers.gpboost_vecchia, smoothness=0.5)
     ),
+    "fx2007": Case("fx2007", LargeLinearGP, None),
+    "fx2007_paper": Case("fx2007", partial(LargeLinearGP, RBF(10.0), rank=2), None),
+    "solent_weather": Case("solent_weather", LargeLinearGP, None),
+    "solent_weather_paper": Case(
+        "solent_weather",
+        partial(LargeLinearGP, [RBF(1.0), RBF(0.1)], rank=1, private_kernel=RBF(0.3)),
+        peers.gpytorch_first_step,
+    ),
+    "sarcos": Case("sarcos", Imputing, None),
 }
 
 
@@ -50,6 +74,7 @@ def scores(split: Split, mean: np.ndarray, std: np.ndarray, start: float) -> dic
     return {
         "seconds": time.perf_counter() - start,
         "rmse": float(np.sqrt(np.nanmean((mean - split.y_test) ** 2))),
+        "smse": metrics.smse(split.y_test, mean, split.y_train),
         "nll": metrics.nll(split.y_test, mean, std),
         "coverage": metrics.coverage(split.y_test, mean, std),
     }
@@ -67,7 +92,12 @@ def run_ours(name: str, folder: Path) -> dict[str, float]:
 
 def run_peer(name: str, folder: Path) -> dict[str, float]:
     split, start = DATA[CASES[name].data](folder), time.perf_counter()
-    return scores(split, *CASES[name].peer(split), start)
+    found = CASES[name].peer(split)
+    if found is None:  # It was stopped before it could predict.
+        return dict.fromkeys(["rmse", "smse", "nll", "coverage"], np.nan) | {
+            "seconds": time.perf_counter() - start
+        }
+    return scores(split, *found, start)
 
 
 @cache
@@ -79,6 +109,8 @@ def botorch_steps(folder: Path) -> list[float]:
 
 def compare(name: str, folder: Path, ours: dict[str, float]) -> str:
     peer = CASES[name].peer
+    if peer is None:
+        return ""
     if isinstance(peer, int):
         return f"{ours['seconds'] / botorch_steps(folder)[peer - 1]:.2f} of {peer} BoTorch steps"
     theirs, peak = isolated(run_peer, name, folder)
@@ -90,7 +122,7 @@ def compare(name: str, folder: Path, ours: dict[str, float]) -> str:
 
 
 def line(name: str, row: dict[str, float]) -> str:
-    return f"{name:26}{row['rmse']:8.4f}{row['nll']:8.3f}{row['coverage']:10.3f}"
+    return f"{name:26}{row['rmse']:8.4f}{row['smse']:8.3f}{row['nll']:8.3f}{row['coverage']:10.3f}"
 
 
 def main() -> None:
@@ -103,7 +135,7 @@ def main() -> None:
     if not names or not options.data.is_dir():
         parser.error("--data must be a folder, and --cases must match a case.")
 
-    print(f"{'case':26}{'RMSE':>8}{'NLL':>8}{'coverage':>10}{'seconds':>9}{'GB':>6}  time / peer")
+    print(f"{'case':26}    RMSE    SMSE     NLL  coverage  seconds    GB  time / peer")
     curves = []
     for name in names:
         row, peak = isolated(run_ours, name, options.data)

@@ -17,7 +17,7 @@ from measure import isolated
 from scipy.signal import lfilter
 from sklearn.gaussian_process.kernels import RBF, Matern
 
-from skgrid import GappyGridGP, LatentKroneckerGP, datasets, metrics
+from skgrid import GappyGridGP, LargeLinearGP, LatentKroneckerGP, datasets, metrics
 from skgrid._grid.factors import find_factors
 from skgrid._tables.table import read_table
 
@@ -88,6 +88,26 @@ def series(n_sites: int, n_steps: int, spread: bool) -> str:
     return text + (f", coverage {metrics.coverage(y[hidden], *found):.3f}" if spread else "")
 
 
+def many_outputs(n_rows: int) -> str:
+    """Fit 20 outputs that mix three signals, each row at its own time, with noise of 0.1."""
+    rng = np.random.default_rng(0)
+    t, output = rng.uniform(0, 1000, n_rows + 5000), rng.integers(20, size=n_rows + 5000)
+    waves = [
+        sum(np.sin(rng.normal(0, pace) * t + rng.uniform(0, 7)) for _ in range(30))
+        for pace in (0.05, 0.3, 1)
+    ]
+    y = np.sum(rng.normal(size=(3, 20))[:, output] * waves, axis=0) / 7 + 0.1 * rng.normal(
+        size=len(t)
+    )
+    X, start = np.column_stack([t, output]), time.perf_counter()
+    model = LargeLinearGP(output_column=1).fit(X[:n_rows], y[:n_rows])
+    seconds, (mean, std) = time.perf_counter() - start, model.predict(X[n_rows:], return_std=True)
+    return (
+        f"{seconds:.0f} s to fit, {time.perf_counter() - start - seconds:.0f} s to predict, RMSE "
+        f"{np.std(mean - y[n_rows:]):.4f}, coverage {metrics.coverage(y[n_rows:], mean, std):.3f}"
+    )
+
+
 def gap_sweep() -> str:
     """Time each solver against the share of gaps, and save ``gap_sweep.png``."""
     import matplotlib.pyplot as plt
@@ -132,6 +152,8 @@ CASES: dict[str, Callable[[], str]] = {
     "video_2_learned": partial(video, 2, 0.5, learn=True),
     "video_121": partial(video, 121, 0.3),
     "sites_5000": partial(series, 5000, 1000, spread=True),
+    "outputs_100k": partial(many_outputs, 100_000),
+    "outputs_1m": partial(many_outputs, 1_000_000),
     "long_20k": partial(series, 8, 20_000, spread=False),
     "long_200k": partial(series, 8, 200_000, spread=False),
 }

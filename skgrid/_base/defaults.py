@@ -13,6 +13,8 @@ from .._tables.columns import Column
 from ..kernels import Coregional, Nugget, OnColumns
 from ..kernels._evaluate import evaluate
 
+NOISE_BOUNDS = (1e-8, 1e4)
+"""As multiples of the variance of the data."""
 MOST_COREGIONAL_LEVELS = 12
 """More labels than this share one correlation, since a free matrix has too many parameters."""
 

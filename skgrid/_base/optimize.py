@@ -160,3 +160,18 @@ class Adam:
         self.square = 0.999 * self.square + 0.001 * gradient**2
         spread = np.sqrt(self.square / (1 - 0.999**self.count))
         return learning_rate * self.mean / (1 - 0.9**self.count) / (spread + 1e-8)
+
+
+class AdaDelta:
+    """AdaDelta with the settings of Feinberg et al.: decay 0.9, momentum 0.5, offset 1e-4."""
+
+    def __init__(self) -> None:
+        self.gradients: np.ndarray | float = 0.0
+        self.moves: np.ndarray | float = 0.0
+        self.last: np.ndarray | float = 0.0
+
+    def step(self, gradient: np.ndarray) -> np.ndarray:
+        self.gradients = 0.9 * self.gradients + 0.1 * gradient**2
+        step = 0.5 * self.last + np.sqrt((self.moves + 1e-4) / (self.gradients + 1e-4)) * gradient
+        self.moves, self.last = 0.9 * self.moves + 0.1 * step**2, step
+        return step

@@ -108,8 +108,14 @@ class Regressor(MultiOutputMixin, RegressorMixin, Estimator):
         self
         """
         self._validate_params()
-        owner = type(self).__name__
-        table = read_table(X, y, sample_weight, normalize=self.normalize_y, owner=owner)
+        return self._fit_table(self._read(X, y, sample_weight))
+
+    def _read(self, X: Any, y: Any, sample_weight: Any) -> Table:
+        return read_table(
+            X, y, sample_weight, normalize=self.normalize_y, owner=type(self).__name__
+        )
+
+    def _fit_table(self, table: Table) -> Self:
         if self.optimizer is not None:
             table = table.mute_constant_outputs()
         with explain_failures():

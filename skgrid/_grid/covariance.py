@@ -15,6 +15,7 @@ from typing import Literal
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
+from .._base.defaults import NOISE_BOUNDS
 from .._linalg.backend import Array, Backend, add_diagonal, covariance_root, to_host, total
 from .._linalg.operators import Kronecker, Sum
 from .._tables.keys import find_rows
@@ -26,7 +27,6 @@ Part = tuple[Term, int]
 """One factor of one of the two Kronecker products."""
 
 AMPLITUDE_BOUNDS = (1e-8, 1e8)
-NOISE_BOUNDS = (1e-8, 1e4)
 
 
 @dataclass(frozen=True)
@@ -129,12 +129,18 @@ class GridCovariance:
         self.levels = [backend.array(levels) for levels in grid.levels]
         self.white = covariance.noise / float(grid.weights.max())
         self.n_axes = len(grid.shape)
+        self._kept: dict[int, Evaluation] = {}
         last = self.n_axes - 1
         self._relative = covariance.relative_noise(last, grid.levels[last])
 
-    @cached_property
-    def _kernels(self) -> list[Evaluation]:
-        return [evaluate(k, x) for k, x in zip(self.covariance.kernels, self.levels, strict=True)]
+    @property
+    def _kernels(self) -> Iterator[Evaluation]:
+        """An evaluation holds several matrices, so a large one is made again when it is needed."""
+        for axis, (kernel, x) in enumerate(zip(self.covariance.kernels, self.levels, strict=True)):
+            found = self._kept.get(axis) or evaluate(kernel, x)
+            if x.shape[0] <= 3000:
+                self._kept[axis] = found
+            yield found
 
     @cached_property
     def _series(self) -> Evaluation | None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -16,14 +16,14 @@ from .._linalg.backend import Array, Backend, to_host
 from .._linalg.operators import Diagonal, Kronecker, Masked, Operator, Sum, outer, unfold
 from .._linalg.preconditioners import Preconditioner
 from .._linalg.toeplitz import Circulant, positive_spectrum
-from .._tables.keys import Keys
+from .._tables.keys import Keys, members_of
 from ..kernels._evaluate import evaluate
 from .covariance import GridCovariance
 from .ignore import IgnoreSolver
 from .iterative import IterativePosterior
 from .lattice import Lattice
 from .planning import cheapest_solver
-from .posterior import DensePosterior
+from .posterior import DensePosterior, SolvedPosterior
 from .queries import Queries
 from .spectrum import diagonalize
 
@@ -158,15 +158,27 @@ class FourierPosterior(IterativePosterior):
     def variance(self, queries: Queries) -> np.ndarray:
         if self.settings.variance == "exact":
             return self._exact_variance(queries)
-        axis, size, variance = self.solver.axis, self._window_size, np.empty(len(queries))
+        variance = np.empty(len(queries))
+        for chosen, window, asked in self._windows(queries):
+            variance[chosen] = window.variance(asked)
+        return variance
+
+    def output_covariances(self, queries: Queries) -> np.ndarray:
+        count = self.n_outputs
+        result = np.empty((len(queries) // count, count, count))
+        for chosen, window, asked in self._windows(queries):
+            result[chosen[::count] // count] = window.output_covariances(asked)
+        return result
+
+    def _windows(self, queries: Queries) -> Iterator[tuple[np.ndarray, SolvedPosterior, Queries]]:
+        axis, size = self.solver.axis, self._window_size
         side = self._side(size)
         cells = np.floor(self.solver.lattice.locate(queries.levels[axis])[0] / side)
         keys = Keys.of_rows(cells)
-        groups = keys.codes[queries.cells[axis]]
-        members = np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups))[:-1])
+        members = members_of(Keys(keys.codes[queries.cells[axis]], keys.count))
         for cell, chosen in zip(cells[keys.examples()], members, strict=True):
-            variance[chosen] = self._windowed((cell + 0.5) * side, size, queries.subset(chosen))
-        return variance
+            window = self._window((cell + 0.5) * side, size)
+            yield chosen, window, queries.subset(chosen).on(window.grid)
 
     def _side(self, size: int) -> int:
         """Return the side of the cells that a window of this many levels serves."""
@@ -180,7 +192,7 @@ class FourierPosterior(IterativePosterior):
         starts = np.r_[0, np.cumsum(np.bincount(cells))]
         return KDTree(self.solver.lattice.points), np.argsort(cells, kind="stable"), starts
 
-    def _windowed(self, centre: np.ndarray, size: int, queries: Queries) -> np.ndarray:
+    def _window(self, centre: np.ndarray, size: int) -> SolvedPosterior:
         tree, order, starts = self._index
         levels = np.atleast_1d(tree.query(centre, min(size, tree.n))[1])
         counts = starts[levels + 1] - starts[levels]
@@ -191,7 +203,7 @@ class FourierPosterior(IterativePosterior):
         settings = replace(self.settings, solver=cheapest_solver(part), fft=False, verbose=0)
         kind = DensePosterior if settings.solver == "dense" else IterativePosterior
         model = GridCovariance(self.hyperparameters, part, self.backend)
-        return kind(model, self.factors, settings).variance(queries.on(part))
+        return kind(model, self.factors, settings)
 
     @cached_property
     def _window_size(self) -> int:
@@ -205,7 +217,8 @@ class FourierPosterior(IterativePosterior):
                 levels = [x[rng.integers(len(x), size=32)] for x in self.grid.levels]
                 levels[axis] = lattice.origin + places * lattice.steps
                 probes = Queries.at(levels, self.grid)
-                narrow, wide = (self._windowed(centre, n, probes) for n in (size, 2 * size))
+                windows = (self._window(centre, n) for n in (size, 2 * size))
+                narrow, wide = (window.variance(probes.on(window.grid)) for window in windows)
                 changes.append(np.mean(np.sqrt(narrow / wide)) - 1)
             if math.fsum(changes) / len(changes) < 0.01:
                 break

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import threading
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -100,24 +101,56 @@ class IterativePosterior(SolvedPosterior):
     def _nystrom(self) -> NystromVariance:
         return NystromVariance(self.model, self.solver.spectrum, self.settings.rank)
 
+    def _rotate(self, cross: list[Kronecker]) -> list[Kronecker]:
+        bases = self.solver.spectrum.basis.factors
+        return [
+            Kronecker(tuple(rows @ b for rows, b in zip(t.factors, bases, strict=True)))
+            for t in cross
+        ]
+
+    def _explained_by_full_grid(
+        self, left: list[Kronecker], right: list[Kronecker], queries: Queries
+    ) -> np.ndarray:
+        """Return ``aᵀ A⁻¹ b`` for each query's pair of rows, which are given in the eigenbasis."""
+        shrinkage, explained = self.solver.spectrum.shrinkage[None, ...], np.zeros(len(queries))
+        for first, second in itertools.product(left, right):
+            pairs = Kronecker(
+                tuple(a * b for a, b in zip(first.factors, second.factors, strict=True))
+            )
+            explained += to_host(pairs.product_at(shrinkage, queries.cells))[0]
+        return explained
+
     def _variance_anywhere(self, queries: Queries) -> np.ndarray:
-        spectrum, cross = self.solver.spectrum, self.cross(queries)
-        bases = spectrum.basis.factors
-        rotated = [[rows @ b for rows, b in zip(t.factors, bases, strict=True)] for t in cross]
-        explained = np.zeros(len(queries))
-        for i, first in enumerate(rotated):
-            for second in rotated[: i + 1]:
-                squares = Kronecker(tuple(a * b for a, b in zip(first, second, strict=True)))
-                part = to_host(squares.product_at(spectrum.shrinkage[None, ...], queries.cells))[0]
-                explained += part if first is second else 2 * part
-        variance = remaining(self.prior(queries), explained)
+        cross = self.cross(queries)
+        rotated = self._rotate(cross)
+        variance = remaining(
+            self.prior(queries), self._explained_by_full_grid(rotated, rotated, queries)
+        )
         if self.grid.n_uncertain:
             closest = (to_host(self.backend.xp.argmax(rows, axis=1)) for rows in cross[0].factors)
             nearest = [levels[c] for levels, c in zip(closest, queries.cells, strict=True)]
-            terms = [Kronecker(tuple(factors)) for factors in rotated]
             positions = np.ravel_multi_index(tuple(nearest), self.grid.shape)
-            variance += self.spread.added(terms, queries.cells, positions)
+            variance += self.spread.added(rotated, queries.cells, positions)
         return variance
+
+    def output_covariances(self, queries: Queries) -> np.ndarray:
+        count, xp = self.n_outputs, self.backend.xp
+        result, own = self.prior_covariances(queries), np.arange(count)
+        for places, block in queries.blocks(self.grid.shape, np.arange(len(queries))):
+            rotated, rows = self._rotate(self.cross(block)), places[::count] // count
+            for shift in range(count):
+                moved = [
+                    Kronecker((*t.factors[:-1], xp.roll(t.factors[-1], -shift, axis=0)))
+                    for t in rotated
+                ]
+                explained = self._explained_by_full_grid(rotated, moved, block).reshape(-1, count)
+                result[rows[:, None], own, (own + shift) % count] -= explained
+            for moves, _ in (
+                self.spread.moves(rotated, block.cells) if self.grid.n_uncertain else ()
+            ):
+                moves = moves.T.reshape(len(rows), count, -1)
+                result[rows] += moves @ moves.mT / self.spread.count
+        return result
 
     def _exact_variance(self, queries: Queries) -> np.ndarray:
         explained = []

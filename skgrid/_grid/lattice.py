@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
 from .._linalg.backend import Array, Backend, to_host
-from .._linalg.toeplitz import Circulant, lags_between, toeplitz
+from .._linalg.toeplitz import Circulant, even_step, lags_between, toeplitz
 from .._tables.keys import Keys
 from ..kernels._evaluate import evaluate
 
@@ -30,7 +30,7 @@ class Lattice:
     @classmethod
     def of(cls, levels: np.ndarray) -> Lattice | None:
         """Return the lattice that the rows of ``levels`` lie on, if there is one."""
-        steps = [even_step(column) for column in levels.T]
+        steps = [even_step(column, SLACK) for column in levels.T]
         if not all(steps):
             return None
         origin = levels.min(axis=0)
@@ -82,17 +82,3 @@ class Lattice:
             if len(members):
                 result[:, members] = to_host(batch @ self.rows(kernel, rows[members], backend).mT)
         return backend.array(result)
-
-
-def even_step(values: np.ndarray) -> float | None:
-    """Return the spacing of values that are evenly spaced, with any missing, or else None."""
-    levels = np.unique(values)
-    if len(levels) == 1:
-        return 1.0
-    gaps = np.diff(levels)
-    # Rounding makes the smallest gap a poor measure of long ones.
-    places = np.r_[0, np.cumsum(np.round(gaps / gaps[gaps < 1.5 * gaps.min()].mean()))]
-    step = (levels[-1] - levels[0]) / places[-1]
-    dense_enough = places[-1] <= MOST_POINTS_PER_LEVEL * len(levels)
-    even = np.abs(levels - levels[0] - places * step).max() <= SLACK * step
-    return float(step) if even and dense_enough else None

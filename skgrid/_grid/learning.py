@@ -90,7 +90,8 @@ class Learner:
         """Run one stage. ``known`` is the information for each observation, from the last."""
         count = sum(part.n_observed for part in stage)
         iterative = [part for part in stage if self._plan(part).solver != "dense"]
-        carry = known is not None and sum(part.size for part in iterative) > CARRY_FROM_CELLS
+        work = sum(part.size + max(part.shape) ** 2 / 100 for part in iterative)
+        carry = known is not None and work > CARRY_FROM_CELLS
         # Steps cost more as the grid grows, and gains this small for each cell are invisible.
         min_gain = 0.004 * count if carry else max(min(1e-7 * count, 1e-3) * count, 5e-3)
         if any(part.n_uncertain for part in iterative):

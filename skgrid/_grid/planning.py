@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._linalg.backend import Backend, select_backend
-from .._tables.limits import TooLargeError, fits_in_memory, require_memory
+from .._tables.limits import MOST_DENSE_ROWS, TooLargeError, fits_in_memory, require_memory
 from .covariance import Covariance, GridCovariance
 from .fill import FillSolver
 from .ignore import IgnoreSolver
@@ -23,7 +23,6 @@ SOLVERS: dict[str, Callable[..., GridSolver]] = {
     "penalize": PenalizeSolver,
 }
 FFT_FROM_LEVELS = 4_000
-MOST_DENSE_ROWS = 15_000
 MOST_LEVELS = 20_000
 MOST_CELLS_PER_ROW = 1_000
 ALWAYS_DENSE_ROWS = 1_000

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +15,7 @@ from .._base.regressor import Posterior, remaining
 from .._linalg.backend import Array, covariance_root, to_host
 from .._linalg.operators import Kronecker, Selection
 from .._tables.limits import require_memory
+from ..kernels._evaluate import evaluate
 from .covariance import GridCovariance
 from .dense import DenseSolver
 from .planning import Settings
@@ -110,6 +112,26 @@ class SolvedPosterior(GridPosterior):
     def combine(self, weights: Array, queries: Queries) -> np.ndarray:
         """Return the queries' covariance with the grid, times each set of weights."""
 
+    @abstractmethod
+    def output_covariances(self, queries: Queries) -> np.ndarray:
+        """Return each row's covariance between its outputs, all of which are asked for."""
+
+    def prior_covariances(self, queries: Queries) -> np.ndarray:
+        """Return `output_covariances` before any data."""
+        model, count = self.hyperparameters, self.n_outputs
+        total = self.prior(queries).reshape(-1, count)
+        signal = (
+            replace(model, series=None).variances(queries.levels, queries.cells).reshape(-1, count)
+        )
+        across = (
+            evaluate(model.kernels[-1], self.grid.levels[-1]).matrix
+            if count > 1
+            else np.ones((1, 1))
+        )
+        return signal[:, :1, None] * across / across[0, 0] + (total - signal)[..., None] * np.eye(
+            count
+        )
+
     def to_plain(self) -> dict[str, Any]:
         return {"weights": to_host(self.weights)}
 
@@ -181,12 +203,19 @@ class DensePosterior(SolvedPosterior):
         white = self.backend.xp.concat([rows @ whitener.mT for rows in self._rows(queries)])
         return to_host(white @ white.mT)
 
+    def output_covariances(self, queries: Queries) -> np.ndarray:
+        shape = (-1, self.n_outputs, self.grid.n_observed)
+        whites = (
+            to_host(rows @ self.solver.whitener.mT).reshape(shape) for rows in self._rows(queries)
+        )
+        return self.prior_covariances(queries) - np.concatenate([w @ w.mT for w in whites])
+
     def log_likelihood(self, rough: bool = False) -> float:
         return self.solver.log_likelihood()
 
     def _rows(self, queries: Queries) -> Iterator[Array]:
         """Yield the queries' covariance with the observed cells, a block at a time."""
-        step = max(1, BLOCK_ENTRIES // self.grid.n_observed)
+        step = max(1, BLOCK_ENTRIES // (self.grid.n_observed * self.n_outputs)) * self.n_outputs
         for start in range(0, len(queries), step):
             block = queries.subset(slice(start, start + step))
             yield sum(term.entries(block.cells, self.grid.cells) for term in self.cross(block))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -89,6 +89,20 @@ class GapSpread:
         )
         return [(rotate @ selection.scatter(draws)) * shrinkage for draws in self.batches]
 
+    def moves(
+        self, rotated: Sequence[Kronecker], cells: Sequence[np.ndarray]
+    ) -> Iterator[tuple[np.ndarray, Array]]:
+        """Yield how far a batch of draws moves the full-grid mean at the queries, and the draws."""
+        for cores, draws in zip(self._cores, self.batches, strict=True):
+            start = 0
+            for count in batch_sizes(cores.shape[0], 16 * len(cells[0])):
+                some, start = slice(start, start + count), start + count
+                grids = self.solver.backend.array(cores[some, ...])
+                yield (
+                    to_host(sum(term.product_at(grids, cells) for term in rotated)),
+                    draws[some, :],
+                )
+
     def added(
         self, rotated: Sequence[Kronecker], cells: Sequence[np.ndarray], nearest: np.ndarray
     ) -> np.ndarray:
@@ -101,16 +115,11 @@ class GapSpread:
         places, size = self.places[nearest], len(self.variances)
         index = precise.index(np.minimum(places, size - 1))
         squares, products, anchors = np.zeros((3, len(nearest)))
-        for cores, draws in zip(self._cores, self.batches, strict=True):
-            start = 0
-            for count in batch_sizes(cores.shape[0], 16 * len(nearest)):
-                some, start = slice(start, start + count), start + count
-                grids = precise.array(cores[some, ...])
-                moves = to_host(sum(term.product_at(grids, cells) for term in rotated))
-                anchor = to_host(precise.xp.take(draws[some, :], index, axis=1)).astype(float)
-                squares += np.sum(moves * moves, axis=0)
-                products += np.sum(moves * anchor, axis=0)
-                anchors += np.sum(anchor * anchor, axis=0)
+        for moves, draws in self.moves(rotated, cells):
+            anchor = to_host(precise.xp.take(draws, index, axis=1)).astype(float)
+            squares += np.sum(moves * moves, axis=0)
+            products += np.sum(moves * anchor, axis=0)
+            anchors += np.sum(anchor * anchor, axis=0)
         slopes = np.where(places < size, products / np.where(anchors > 0, anchors, 1.0), 0.0)
         residual = np.abs(squares - slopes * products) / self.count
         return residual + slopes**2 * self.variances[to_host(index)]

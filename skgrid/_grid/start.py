@@ -79,8 +79,8 @@ def _factor_kernels(
             kernels[axis] = prepare_kernel(kernels[axis], own, grid.levels[axis])
             continue
         kernels[axis] = default_kernel(own, grid.levels[axis])
-        # With one factor, a nugget could not be told from white noise.
-        if count > 1 and any(column.kind != "label" for column in own):
+        # With one axis, a nugget could not be told from white noise.
+        if n_axes > 1 and any(column.kind != "label" for column in own):
             kernels[axis] += Nugget(0.01)
     if len(kernels) > count:
         kernels[-1] = prepare_kernel(kernels[-1], [Column("output", "number")], grid.levels[-1])

@@ -46,11 +46,6 @@ def conjugate_gradients(
         energy = row_dots(residual, smoothed)
         return smoothed, energy, energy if metric is None else row_dots(residual, metric @ residual)
 
-    def ratio(top: Array, bottom: Array, active: Array) -> Array:
-        usable = active & (bottom > 0)
-        safe = xp.where(usable, bottom, xp.ones_like(bottom))
-        return xp.where(usable, top / safe, xp.zeros_like(top))
-
     solution, residual = xp.zeros_like(rhs), xp.asarray(rhs, copy=True)
     smoothed, energy, size = precondition(residual)
     goal = tol**2 * xp.clip(size, None, unit)
@@ -65,15 +60,23 @@ def conjugate_gradients(
         if n_iter == max_iter or not to_host(xp.any(active)):
             break
         image = operator @ direction
-        step = ratio(energy, row_dots(direction, image), active)
+        step = safe_ratio(energy, row_dots(direction, image), active)
         solution += step[:, None] * direction
         residual -= step[:, None] * image
         previous = energy
         smoothed, energy, size = precondition(residual)
-        weight = ratio(energy, previous, active)
+        weight = safe_ratio(energy, previous, active)
         direction *= weight[:, None]
         direction += smoothed
         if history is not None:
             history.append((to_host(step), to_host(weight)))
     # Asked this way round, a NaN counts as a failure.
     return Solve(solution, n_iter, bool(to_host(xp.all(size <= goal))))
+
+
+def safe_ratio(top: Array, bottom: Array, active: Array) -> Array:
+    """Divide, but give zero for the rows that have converged or broken down."""
+    xp, usable = Backend.of(top).xp, active & (bottom > 0)
+    return xp.where(
+        usable, top / xp.where(usable, bottom, xp.ones_like(bottom)), xp.zeros_like(top)
+    )

@@ -74,3 +74,19 @@ def positive_spectrum(table: np.ndarray, points: np.ndarray, period: Sequence[in
     lags = lags_between(points, points)
     taper = math.prod(1 - np.abs(lag) / (lag.max() + 1) for lag in np.ix_(*lags))
     return np.abs(real_fft(wrap(table * taper, lags, period), period).real)
+
+
+def even_step(values: np.ndarray, slack: float) -> float | None:
+    """Return the spacing of values that lie within ``slack`` steps of an even lattice, or None.
+
+    Up to 49 in 50 of its points may be absent.
+    """
+    levels = np.unique(values)
+    if len(levels) == 1:
+        return 1.0
+    gaps = np.diff(levels)
+    # Rounding makes the smallest gap a poor measure of long ones.
+    places = np.r_[0, np.cumsum(np.round(gaps / gaps[gaps < 1.5 * gaps.min()].mean()))]
+    step = (levels[-1] - levels[0]) / places[-1]
+    even = np.abs(levels - levels[0] - places * step).max() <= slack * step
+    return float(step) if even and places[-1] <= 50 * len(levels) else None

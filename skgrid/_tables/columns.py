@@ -42,6 +42,8 @@ class Column:
     labels: tuple[str, ...] = ()
     date_order: str | None = None
     owner: str = "X"
+    gappy: bool = False
+    """Whether it may have missing values."""
 
     @property
     def title(self) -> str:

@@ -51,6 +51,24 @@ class Frame:
             return _array_column(self._table[rows, position])
         return _series_column(self._table[:, position][rows])
 
+    def with_numbers(self, numbers: np.ndarray, kept: list[int], library: str) -> Any:
+        """Return ``numbers`` with some columns as they came, in a frame if ``library`` made one."""
+        table = self._table
+        if isinstance(table, nw.DataFrame) and table.implementation.value == library:
+            backend, pairs = table.implementation, enumerate(table.columns)
+            new = [
+                nw.new_series(name, numbers[:, j], backend=backend)
+                for j, name in pairs
+                if j not in kept
+            ]
+            index = getattr(table.to_native(), "index", None)
+            result = nw.maybe_reset_index(table).with_columns(*new).to_native()
+            return result if index is None else result.set_axis(index)
+        result = numbers.astype(object)
+        for j in kept:
+            result[:, j] = table[:, j].to_list() if isinstance(table, nw.DataFrame) else table[:, j]
+        return result
+
 
 def as_array(table: Any, what: str) -> np.ndarray:
     if isinstance(table, np.ma.MaskedArray):

@@ -66,3 +66,8 @@ def find_rows(rows: np.ndarray, among: np.ndarray) -> np.ndarray:
     positions = np.full(keys.count, -1)
     positions[keys.codes[: len(among)]] = np.arange(len(among))
     return positions[keys.codes[len(among) :]]
+
+
+def members_of(keys: Keys) -> list[np.ndarray]:
+    """List the rows that have each code, in their own order."""
+    return np.split(np.argsort(keys.codes, kind="stable"), np.cumsum(np.bincount(keys.codes))[:-1])

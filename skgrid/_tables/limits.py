@@ -7,6 +7,7 @@ import os
 import sys
 from pathlib import Path
 
+MOST_DENSE_ROWS = 15_000
 CGROUPS = Path("/sys/fs/cgroup")
 MEMBERSHIP = Path("/proc/self/cgroup")
 

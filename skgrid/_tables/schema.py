@@ -98,15 +98,25 @@ def open_frame(X: Any) -> Frame:
     return frame
 
 
-def read_inputs(X: Any) -> tuple[Schema, np.ndarray]:
-    """Work out what each column of a training table holds, and return its numbers."""
+def read_inputs(X: Any, coordinates: Any = None) -> tuple[Schema, np.ndarray]:
+    """Work out what each column of a training table holds, and return its numbers.
+
+    If ``coordinates`` names some columns, or none, the others must be numbers and may have holes.
+    """
     frame = open_frame(X)
     rows, count = frame.shape
     require_memory(8 * rows * (2 * count + 8), f"Reading {rows:,} rows", "Fit on fewer rows.")
     names = _string_names(frame) or range(count)
-    columns, numbers = _read(tuple(Column(name) for name in names), frame, slice(0, None))
+    columns = tuple(Column(name) for name in names)
+    if coordinates is not None:
+        located = Schema(columns).positions(coordinates, "coordinates")
+        columns = tuple(
+            c if j in located else Column(c.name, "number", gappy=True)
+            for j, c in enumerate(columns)
+        )
+    columns, numbers = _read(columns, frame, slice(0, None))
     for j, column in enumerate(columns):
-        if column.kind == "number":
+        if column.kind == "number" and not column.gappy:
             numbers[:, j] = merge_rounding(numbers[:, j])
     return Schema(columns), numbers
 
@@ -140,12 +150,15 @@ def _read(
         column, numbers[:, j] = read_column(column, frame.column(j, rows))
         described.append(column)
     if not np.isfinite(numbers).all():
-        raise ValueError(_describe_holes(columns, numbers, rows.start))
+        missing = np.isnan(numbers) & ~np.array([column.gappy for column in columns])
+        if missing.any() or np.isinf(numbers).any():
+            raise ValueError(_describe_holes(columns, numbers, missing, rows.start))
     return tuple(described), numbers
 
 
-def _describe_holes(columns: tuple[Column, ...], numbers: np.ndarray, start: int) -> str:
-    missing = np.isnan(numbers)
+def _describe_holes(
+    columns: tuple[Column, ...], numbers: np.ndarray, missing: np.ndarray, start: int
+) -> str:
     empty = missing.all(axis=1)
     if empty.any():
         names = ", ".join(repr(column.name) for column in columns[:8])

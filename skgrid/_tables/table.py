@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from .columns import Column
+from .columns import Column, as_given
 from .keys import distinct_rows
 from .schema import Schema, read_inputs, read_numbers
+
+MOST_OUTPUTS = 500
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,8 @@ class Table:
     """The degrees of freedom in ``scatter`` that are evidence about the noise."""
     log_weight_change: float
     """The constant that pooling takes out of twice the log likelihood."""
+    long: tuple[int, np.ndarray] | None = None
+    """For a long table, the column that named the outputs (not in ``inputs``), and its values."""
 
     @property
     def n_outputs(self) -> int:
@@ -99,6 +103,32 @@ def read_table(X: Any, y: Any, sample_weight: Any, *, normalize: bool, owner: st
     weights = read_weights(sample_weight, len(inputs))
     targets = targets.reshape(len(inputs), -1)
     return build_table(schema, inputs, columns, targets, weights, normalize)
+
+
+def read_long_table(
+    X: Any, y: Any, sample_weight: Any, output_column: Any, normalize: bool
+) -> Table:
+    """Read a table with one target, in which a column says which output each row is."""
+    schema, inputs = read_inputs(X)
+    position, values = schema.position(output_column, "output_column"), read_numbers(y, "y")[1]
+    require_length(values, len(inputs), "y")
+    if values.size != len(inputs) or inputs.shape[1] == 1:
+        raise ValueError(
+            "With output_column, y must be one column, and X needs another column too."
+        )
+    levels, outputs = np.unique(inputs[:, position], return_inverse=True)
+    if len(levels) > MOST_OUTPUTS:
+        raise ValueError(
+            f"output_column has {len(levels):,} values, and {MOST_OUTPUTS} is the most."
+        )
+    targets = np.full((len(inputs), len(levels)), np.nan)
+    targets[np.arange(len(inputs)), outputs] = values.ravel()
+    names = as_given(schema.columns[position], levels).tolist()
+    columns = [Column("", "number", owner=f"Output {name!r}") for name in names]
+    weights, inputs = read_weights(sample_weight, len(inputs)), np.delete(inputs, position, axis=1)
+    return replace(
+        build_table(schema, inputs, columns, targets, weights, normalize), long=(position, levels)
+    )
 
 
 def require_length(values: np.ndarray, n_rows: int, what: str) -> None:

@@ -1,0 +1,136 @@
+"""The mixture that a fit starts from."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+from sklearn.base import clone
+from sklearn.gaussian_process.kernels import ConstantKernel, Kernel, Matern
+
+from .._base.defaults import (
+    column_spreads,
+    default_kernel,
+    prepare_kernel,
+    split_white,
+    starting_noise,
+)
+from .._tables.columns import Column
+from .._tables.table import Table
+from ..kernels import Coregional
+from .model import Mixture
+
+
+def starting_mixture(
+    table: Table,
+    columns: Sequence[Column],
+    *,
+    kernel: Any,
+    private_kernel: Any,
+    rank: Any,
+    coregionalization: Any,
+    noise: Any,
+    learning: bool,
+) -> Mixture:
+    rows, count, unit, white = table.inputs, table.n_outputs, table.unit, 0.0
+    if kernel is None:
+        kernels = [default_kernel(columns, rows)]
+        # One term cannot fit both a slow trend and quick wiggles, which outputs share differently.
+        if count > 1 and isinstance(kernels[0], Matern):
+            kernels.append(clone(kernels[0]).set_params(length_scale=kernels[0].length_scale / 20))
+    else:
+        kernels, whites = zip(
+            *(split_white(prepare_kernel(k, columns, rows)) for k in _listed(kernel)), strict=True
+        )
+        kernels, white = list(kernels), sum(whites)
+    size = unit / len(kernels) if kernel is None else 1.0
+    if coregionalization is None:
+        ranks = _each(
+            min(2, count) if isinstance(rank, str) else rank, len(kernels), "rank", "kernel"
+        )
+        couplings = [
+            _coupling(_correlations(table), r, size, unit)
+            if learning
+            else _given(size * np.eye(count), count)
+            for r in ranks
+        ]
+    else:
+        couplings = [
+            _given(b, count)
+            for b in _each(list(coregionalization), len(kernels), "coregionalization", "kernel")
+        ]
+    for output, own in enumerate(_each(private_kernel, count, "private_kernel", "output")):
+        if own is not None:
+            own = prepare_kernel(own, columns, rows)
+            kernels.append(
+                ConstantKernel(0.1 * unit, (1e-8 * unit, 1e4 * unit)) * own if learning else own
+            )
+            only = np.eye(count)[output]
+            couplings.append(Coregional(None, 1, np.zeros((count, 1)), only, "fixed", "fixed"))
+    return Mixture(
+        tuple(kernels), tuple(couplings), starting_noise(noise, white, count, 0.05 * unit), unit
+    )
+
+
+def _listed(kernel: Any) -> list[Kernel]:
+    if not isinstance(kernel, Kernel) and not len(kernel):
+        raise ValueError("kernel is an empty list. Give at least one kernel, or None.")
+    return [kernel] if isinstance(kernel, Kernel) else list(kernel)
+
+
+def _each(value: Any, count: int, name: str, what: str) -> list[Any]:
+    values = list(value) if isinstance(value, list | tuple) else [value] * count
+    if len(values) != count:
+        raise ValueError(
+            f"{name} has {len(values)} entries, but needs one for each of {count} {what}s."
+        )
+    return values
+
+
+def _correlations(table: Table) -> np.ndarray:
+    """Correlate the outputs where they are measured close together.
+
+    The likelihood is flat around a zero loading, so a wrong sign at the start can stay wrong.
+    """
+    places = (table.inputs - table.inputs[0]) / column_spreads(table.inputs)
+    probes, columns = places[:: len(places) // 2000 + 1], []
+    for output in range(table.n_outputs):
+        own = table.outputs == output
+        distances, nearest = KDTree(places[table.rows[own]]).query(probes)
+        close = distances <= 2 * np.median(distances) + 1e-9
+        columns.append(table.values[own][nearest] * close)
+    products = np.array(columns) @ np.transpose(columns)
+    sizes = np.sqrt(np.where(np.diag(products) > 0, np.diag(products), 1.0))
+    return products / np.outer(sizes, sizes)
+
+
+def _coupling(correlations: np.ndarray, rank: int, size: float, unit: float) -> Coregional:
+    if not isinstance(rank, int | np.integer) or rank < 1:
+        raise ValueError(f"rank must be a positive integer, but is {rank!r}.")
+    kappa_bounds, reach = (1e-8 * unit, 1e6 * unit), 100 * unit**0.5
+    if len(correlations) == 1:  # There is nothing to mix with, and κ alone is the amplitude.
+        return Coregional(None, 1, np.zeros((1, 1)), size, "fixed", kappa_bounds)
+    values, vectors = (part[..., ::-1][..., :rank] for part in np.linalg.eigh(correlations))
+    mixing = (
+        vectors * np.sign(vectors.sum(axis=0) + 1e-9) * np.sqrt(0.8 * np.clip(values, 0.01, None))
+    )
+    kappa = 1 - np.minimum(np.sum(mixing**2, axis=1), 0.8)
+    return Coregional(None, rank, mixing * size**0.5, kappa * size, (-reach, reach), kappa_bounds)
+
+
+def _given(matrix: Any, count: int) -> Coregional:
+    if isinstance(matrix, Coregional) and matrix._size() in (None, count):
+        return clone(matrix).set_params(n_levels=count)
+    if np.shape(matrix) == (count, count) and np.allclose(matrix, np.transpose(matrix)):
+        values, vectors = np.linalg.eigh(np.asarray(matrix, dtype=float))
+        if values[0] >= -1e-10 * values[-1]:
+            floor = max(values[0], 1e-14 * values[-1])
+            return Coregional(
+                mixing=vectors * np.sqrt(np.clip(values - floor, 0, None)), kappa=floor
+            )
+    raise ValueError(
+        f"coregionalization must hold Coregional kernels or positive semi-definite matrices, for "
+        f"{count} outputs."
+    )

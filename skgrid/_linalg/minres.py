@@ -1,0 +1,43 @@
+"""Batched, preconditioned MINRES."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .backend import Array, Backend, row_dots, to_host
+from .cg import Solve, safe_ratio
+from .operators import Operator
+
+
+def minimal_residual(
+    operator: Operator,
+    rhs: Array,
+    *,
+    tol: float,
+    max_iter: int,
+    preconditioner: Operator,
+    unit: float = np.inf,
+) -> Solve:
+    """Solve as `conjugate_gradients` does, but with a residual that falls at every step.
+
+    For a positive definite matrix, these conjugate residual recurrences give MINRES's iterates.
+    """
+    xp = Backend.of(rhs).xp
+    solution, residual, smoothed = xp.zeros_like(rhs), rhs, preconditioner @ rhs
+    size = row_dots(residual, smoothed)
+    goal = tol**2 * xp.clip(size, None, unit)
+    direction, image = smoothed, operator @ smoothed
+    energy = row_dots(smoothed, image)
+    for n_iter in range(max_iter + 1):
+        active = size > goal
+        if n_iter == max_iter or not to_host(xp.any(active)):
+            break
+        correction = preconditioner @ image
+        step = safe_ratio(energy, row_dots(image, correction), active)[:, None]
+        solution = solution + step * direction
+        residual, smoothed = residual - step * image, smoothed - step * correction
+        pushed, previous = operator @ smoothed, energy
+        energy, size = row_dots(smoothed, pushed), row_dots(residual, smoothed)
+        weight = safe_ratio(energy, previous, active)[:, None]
+        direction, image = smoothed + weight * direction, pushed + weight * image
+    return Solve(solution, n_iter, bool(to_host(xp.all(size <= goal))))
