@@ -104,7 +104,7 @@ def newton(
         elif gained > 0.7 * promised:
             radius = min(2 * radius, 2.0)
         # Fresh information is best far from the optimum, but can crawl along a ridge near it.
-        secant = carried or n_iter >= FRESH_STEPS
+        secant = carried or (n_iter >= FRESH_STEPS and gained < max(1.0, 5 * min_gain))
         if secant:
             curvature = _secant_update(curvature, step, gradient - slope.gradient)
         if gained > 0:

@@ -13,6 +13,7 @@ from .._linalg.backend import Array, Backend, inverse_real_fft, to_host
 from .._linalg.cg import conjugate_gradients
 from .._linalg.minres import minimal_residual
 from .._linalg.operators import Operator, Sparse
+from .._linalg.threads import one_blas_thread
 from .._linalg.toeplitz import positive_spectrum
 from ..kernels._evaluate import evaluate
 from .interpolation import EvenGrid
@@ -118,14 +119,15 @@ class StructuredMixture:
 
     def solve(self, targets: Array) -> Array:
         method = minimal_residual if self.iteration.solver == "minres" else conjugate_gradients
-        solve = method(
-            self,
-            targets,
-            tol=self.iteration.tol,
-            max_iter=self.iteration.max_iter,
-            preconditioner=self.preconditioner,
-            unit=float(len(self.data)),
-        )
+        with one_blas_thread():
+            solve = method(
+                self,
+                targets,
+                tol=self.iteration.tol,
+                max_iter=self.iteration.max_iter,
+                preconditioner=self.preconditioner,
+                unit=float(len(self.data)),
+            )
         if not solve.converged:
             warn_unconverged(f"The {self.iteration.solver} solver")
         return solve.solution

@@ -15,6 +15,7 @@ from .._base.regressor import Posterior
 from .._linalg.backend import Array, Backend, to_host
 from .._linalg.operators import Diagonal, Kronecker, Masked, Operator, Sum, outer, unfold
 from .._linalg.preconditioners import Preconditioner
+from .._linalg.threads import one_blas_thread
 from .._linalg.toeplitz import Circulant, positive_spectrum
 from .._tables.keys import Keys, members_of
 from ..kernels._evaluate import evaluate
@@ -25,6 +26,7 @@ from .lattice import Lattice
 from .planning import cheapest_solver
 from .posterior import DensePosterior, SolvedPosterior
 from .queries import Queries
+from .solver import GridSolve
 from .spectrum import diagonalize
 
 FIRST_WINDOW, LARGEST_WINDOW = 256, 2048
@@ -110,6 +112,10 @@ class FourierSolver(IgnoreSolver):
         basis = Kronecker(tuple(bases))
         return Masked(Along(self.axis, divide, basis.T, basis), self.observed)
 
+    def solve(self, targets: Array, tol: float, resume: Array | None = None) -> GridSolve:
+        with one_blas_thread(self.grid.size <= 100 * self.grid.shape[self.axis]):
+            return super().solve(targets, tol, resume)
+
     def _guides(self, backend: Backend) -> tuple[Operator, Operator | None]:
         # It is close to an upper bound on the inverse, so it measures the error too.
         return self._circulant_inverse, None
@@ -160,7 +166,8 @@ class FourierPosterior(IterativePosterior):
             return self._exact_variance(queries)
         variance = np.empty(len(queries))
         for chosen, window, asked in self._windows(queries):
-            variance[chosen] = window.variance(asked)
+            with one_blas_thread(window.grid.is_small):
+                variance[chosen] = window.variance(asked)
         return variance
 
     def output_covariances(self, queries: Queries) -> np.ndarray:

@@ -45,6 +45,11 @@ class Grid:
     def gap_share(self) -> float:
         return 1 - self.n_observed / self.size
 
+    @property
+    def is_small(self) -> bool:
+        """Whether its matrix products are too small to share between threads."""
+        return max(self.shape) <= 700 and self.size <= 30_000
+
     @cached_property
     def flat(self) -> np.ndarray:
         """Each observed cell's position in the flattened grid."""

@@ -10,6 +10,7 @@ from tqdm import tqdm
 
 from .._base.optimize import Adam, Ascent, Slope, added, newton, with_prior
 from .._base.progress import progress_bar
+from .._linalg.threads import one_blas_thread
 from .conditioning import condition
 from .covariance import Covariance, GridCovariance
 from .dense import DenseSolver
@@ -97,15 +98,16 @@ class Learner:
         if any(part.n_uncertain for part in iterative):
             min_gain = max(min_gain, 0.005 * len(start.theta))  # Less is lost in the sampling.
         objective = added([self._objective(start, part) for part in stage])
-        ascent = newton(
-            objective if prior is None else with_prior(objective, prior),
-            start.theta,
-            start.bounds,
-            max_iter=self.max_iter,
-            min_gain=min_gain,
-            on_step=bar.update,
-            information=known * count if carry and known is not None else None,
-        )
+        with one_blas_thread(all(part.is_small for part in stage)):
+            ascent = newton(
+                objective if prior is None else with_prior(objective, prior),
+                start.theta,
+                start.bounds,
+                max_iter=self.max_iter,
+                min_gain=min_gain,
+                on_step=bar.update,
+                information=known * count if carry and known is not None else None,
+            )
         return start.with_theta(ascent.theta), ascent
 
     def _plan(self, grid: Grid) -> Settings:
