@@ -60,6 +60,9 @@ CASES = {
     ),
     "fx2007": Case("fx2007", LargeLinearGP, None),
     "fx2007_paper": Case("fx2007", partial(LargeLinearGP, RBF(10.0), rank=2), None),
+    "fx2007_adadelta": Case(
+        "fx2007", partial(LargeLinearGP, RBF(10.0), rank=2, optimizer="adadelta"), None
+    ),
     "solent_weather": Case("solent_weather", LargeLinearGP, None),
     "solent_weather_paper": Case(
         "solent_weather",

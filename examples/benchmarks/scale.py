@@ -92,6 +92,7 @@ def many_outputs(n_rows: int) -> str:
     """Fit 20 outputs that mix three signals, each row at its own time, with noise of 0.1."""
     rng = np.random.default_rng(0)
     t, output = rng.uniform(0, 1000, n_rows + 5000), rng.integers(20, size=n_rows + 5000)
+    t[n_rows:] /= 20  # Error bars cost a factorisation for each stretch that is asked about.
     waves = [
         sum(np.sin(rng.normal(0, pace) * t + rng.uniform(0, 7)) for _ in range(30))
         for pace in (0.05, 0.3, 1)

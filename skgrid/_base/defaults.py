@@ -15,6 +15,8 @@ from ..kernels._evaluate import evaluate
 
 NOISE_BOUNDS = (1e-8, 1e4)
 """As multiples of the variance of the data."""
+LEAST_KAPPA = 1e-4
+"""Outputs that are copies of each other would else lead learning down an endless valley."""
 MOST_COREGIONAL_LEVELS = 12
 """More labels than this share one correlation, since a free matrix has too many parameters."""
 
@@ -35,7 +37,7 @@ def matern(rows: np.ndarray, nu: float = 1.5) -> sk.Matern:
 
 
 def coregional(n_levels: int) -> Coregional:
-    return Coregional(n_levels, rank=min(max(1, n_levels // 2), 4))
+    return Coregional(n_levels, rank=min(max(1, n_levels // 2), 4), kappa_bounds=(LEAST_KAPPA, 1e4))
 
 
 def default_kernel(columns: Sequence[Column], rows: np.ndarray, nu: float = 1.5) -> sk.Kernel:

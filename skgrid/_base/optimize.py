@@ -83,7 +83,7 @@ def newton(
     theta, carried = np.clip(theta, *bounds.T), information is not None
     slope: Slope | None = objective(theta)
     assert slope is not None
-    gradient, value, radius = slope.gradient, slope.value, 1.5
+    gradient, value, radius = slope.gradient, slope.value, np.full(len(theta), 1.5)
     curvature = slope.information() if information is None else information
     for n_iter in range(max_iter + 1):
         step, promised = _bounded_step(gradient, curvature, bounds - theta[:, None], radius)
@@ -94,15 +94,12 @@ def newton(
         with contextlib.suppress(np.linalg.LinAlgError):
             slope = objective(theta + step)
         if slope is None or not np.isfinite(slope.gradient).all():
-            radius = np.abs(step).max() / 3
+            radius = np.minimum(radius, np.abs(step).max()) / 3
             continue
         gained = (gradient + slope.gradient) @ step / 2
         if slope.value is not None and value is not None:
             gained = slope.value - value
-        if gained < 0.25 * promised:
-            radius = np.abs(step).max() / 3
-        elif gained > 0.7 * promised:
-            radius = min(2 * radius, 2.0)
+        radius = _next_radius(radius, step, slope.gradient, gained / promised)
         # Fresh information is best far from the optimum, but can crawl along a ridge near it.
         secant = carried or (n_iter >= FRESH_STEPS and gained < max(1.0, 5 * min_gain))
         if secant:
@@ -119,6 +116,19 @@ def newton(
     return Ascent(theta, n_iter, promised < min_gain, curvature)
 
 
+def _next_radius(
+    radius: np.ndarray, step: np.ndarray, gradient: np.ndarray, quality: float
+) -> np.ndarray:
+    """Resize the trust region. Each parameter has its own side, so none holds up the rest."""
+    if quality > 0.7:
+        return np.minimum(2 * radius, 2.0)
+    overshot = gradient * step < 0
+    if quality > 0.25:
+        return np.where(overshot, radius / 1.5, np.minimum(1.5 * radius, 2.0))
+    radius = np.minimum(radius, np.abs(step).max())
+    return np.where(overshot, radius / 4, radius / 1.5)
+
+
 def _secant_update(curvature: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
     """Apply a BFGS update, with Powell's damping to keep the matrix positive."""
     image = curvature @ step
@@ -133,14 +143,14 @@ def _secant_update(curvature: np.ndarray, step: np.ndarray, change: np.ndarray) 
 
 
 def _bounded_step(
-    gradient: np.ndarray, information: np.ndarray, room: np.ndarray, radius: float
+    gradient: np.ndarray, information: np.ndarray, room: np.ndarray, radius: np.ndarray
 ) -> tuple[np.ndarray, float]:
     """Maximise the quadratic model in a box, and return the step with its promised gain."""
     values, vectors = np.linalg.eigh((information + information.T) / 2)
     # The damping keeps parameters that the data say nothing about where they are.
     roots = np.sqrt(np.clip(values, 0, None) + 1e-2)
     design, target = roots[:, None] * vectors.T, vectors.T @ gradient / roots
-    lower, upper = np.clip(room, -radius, radius).T
+    lower, upper = np.clip(room.T, -radius, radius)
     box = lower, np.maximum(upper, lower + 1e-12)
     step = scipy.optimize.lsq_linear(design, target, box, method="bvls").x
     return step, float(gradient @ step - np.sum((design @ step) ** 2) / 2)

@@ -46,7 +46,7 @@ def learn_by_newton(
                 theta,
                 start.bounds,
                 max_iter=max_iter,
-                min_gain=max(min(2e-7 * count, 5e-4) * count, 1e-3 * len(theta)),
+                min_gain=max(min(2e-7 * count, 1e-3) * count, 1e-3 * len(theta)),
                 on_step=bar.update,
             )
             theta, n_iter = ascent.theta, max(n_iter, ascent.n_iter)

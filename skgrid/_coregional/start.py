@@ -11,6 +11,7 @@ from sklearn.base import clone
 from sklearn.gaussian_process.kernels import ConstantKernel, Kernel, Matern
 
 from .._base.defaults import (
+    LEAST_KAPPA,
     column_spreads,
     default_kernel,
     prepare_kernel,
@@ -109,14 +110,15 @@ def _correlations(table: Table) -> np.ndarray:
 def _coupling(correlations: np.ndarray, rank: int, size: float, unit: float) -> Coregional:
     if not isinstance(rank, int | np.integer) or rank < 1:
         raise ValueError(f"rank must be a positive integer, but is {rank!r}.")
-    kappa_bounds, reach = (1e-8 * unit, 1e6 * unit), 100 * unit**0.5
+    reach = 100 * unit**0.5
     if len(correlations) == 1:  # There is nothing to mix with, and κ alone is the amplitude.
-        return Coregional(None, 1, np.zeros((1, 1)), size, "fixed", kappa_bounds)
+        return Coregional(None, 1, np.zeros((1, 1)), size, "fixed", (1e-8 * unit, 1e6 * unit))
     values, vectors = (part[..., ::-1][..., :rank] for part in np.linalg.eigh(correlations))
     mixing = (
         vectors * np.sign(vectors.sum(axis=0) + 1e-9) * np.sqrt(0.8 * np.clip(values, 0.01, None))
     )
     kappa = 1 - np.minimum(np.sum(mixing**2, axis=1), 0.8)
+    kappa_bounds = LEAST_KAPPA * unit, 1e6 * unit
     return Coregional(None, rank, mixing * size**0.5, kappa * size, (-reach, reach), kappa_bounds)
 
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse
 
 from .._base.progress import warn_unconverged
 from .._linalg.backend import Array, Backend, inverse_real_fft, to_host
@@ -14,11 +13,11 @@ from .._linalg.cg import conjugate_gradients
 from .._linalg.minres import minimal_residual
 from .._linalg.operators import Operator, Sparse
 from .._linalg.threads import one_blas_thread
-from .._linalg.toeplitz import positive_spectrum
 from ..kernels._evaluate import evaluate
 from .interpolation import EvenGrid
 from .model import Mixture, Observations
-from .representations import REPRESENTATIONS, BlockToeplitz, Spectra
+from .preconditioners import Autoregressive, Pooled
+from .representations import REPRESENTATIONS, Spectra
 
 
 @dataclass(frozen=True)
@@ -27,29 +26,6 @@ class Iteration:
     representation: str
     tol: float
     max_iter: int
-
-
-@dataclass(frozen=True)
-class Pooled:
-    """A preconditioner that pools each output's observations at their nearest node.
-
-    Differences within a pool are taken for noise. The pools' means are divided by a circulant,
-    as if every node had an average pool.
-    """
-
-    members: Sparse
-    precisions: Array
-    totals: Array
-    circulant: Operator
-    n_outputs: int
-
-    def __matmul__(self, batch: Array) -> Array:
-        xp = Backend.of(batch).xp
-        means = (self.members.T @ (batch * self.precisions)) / self.totals
-        solved = self.circulant @ xp.reshape(means, (batch.shape[0], self.n_outputs, -1))
-        return self.precisions * (
-            batch + self.members @ (xp.reshape(solved, means.shape) / self.totals - means)
-        )
 
 
 class StructuredMixture:
@@ -95,26 +71,12 @@ class StructuredMixture:
         )
 
     @cached_property
-    def preconditioner(self) -> Pooled:
-        model, spectra, backend, count = self.model, self.spectra, self.backend, len(self.data)
-        nodes, size = (
-            self.grid.nearest(self.data.inputs, self.data.outputs),
-            model.n_outputs * self.grid.size,
-        )
-        members = scipy.sparse.csr_array(
-            (np.ones(count), nodes, np.arange(count + 1)), (count, size)
-        )
+    def preconditioner(self) -> Operator:
         precisions = 1 / to_host(self.noise)
-        totals = np.bincount(nodes, precisions, size)
-        usual = np.maximum(totals.reshape(model.n_outputs, -1).mean(axis=1), 1e-300)
-        values = [
-            positive_spectrum(t, spectra.points, spectra.period).ravel() for t in spectra.tables
-        ]
-        blocks = np.einsum("qf,qde->fde", values, model.matrices) + np.diag(1 / usual)
-        circulant = BlockToeplitz(spectra, backend.array(np.linalg.inv(blocks)))
-        totals = backend.array(np.where(totals > 0, totals, 1.0))
-        return Pooled(
-            Sparse(members), backend.array(precisions), totals, circulant, model.n_outputs
+        if len(self.grid.shape) == 1:
+            return Autoregressive.of(self.spectra, self.interpolation.matrix, precisions)
+        return Pooled.of(
+            self.spectra, self.grid.nearest(self.data.inputs, self.data.outputs), precisions
         )
 
     def solve(self, targets: Array) -> Array:

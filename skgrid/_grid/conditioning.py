@@ -5,12 +5,12 @@ from __future__ import annotations
 from typing import Any
 
 from .covariance import Covariance, GridCovariance
-from .fourier import FourierPosterior
 from .iterative import IterativePosterior
 from .layout import Grid
 from .planning import Settings
 from .posterior import DensePosterior, GridPosterior
 from .streamed import StreamedPosterior
+from .windowed import FourierPosterior
 
 
 def condition(

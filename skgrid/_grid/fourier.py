@@ -2,18 +2,29 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy.fft
+import scipy.sparse
 from sklearn.gaussian_process.kernels import Kernel
 
-from .._base.regressor import Posterior
 from .._linalg.backend import Array, Backend, to_host
-from .._linalg.operators import Diagonal, Kronecker, Masked, Operator, Sum, outer, unfold
+from .._linalg.operators import (
+    Diagonal,
+    Kronecker,
+    Masked,
+    Operator,
+    Selection,
+    Sparse,
+    Sum,
+    outer,
+    unfold,
+)
 from .._linalg.preconditioners import Preconditioner
 from .._linalg.threads import one_blas_thread
 from .._linalg.toeplitz import Circulant, positive_spectrum
@@ -21,15 +32,9 @@ from .._tables.keys import Keys, members_of
 from ..kernels._evaluate import evaluate
 from .covariance import GridCovariance
 from .ignore import IgnoreSolver
-from .iterative import IterativePosterior
 from .lattice import Lattice
-from .planning import cheapest_solver
-from .posterior import DensePosterior, SolvedPosterior
-from .queries import Queries
 from .solver import GridSolve
 from .spectrum import diagonalize
-
-FIRST_WINDOW, LARGEST_WINDOW = 256, 2048
 
 
 @dataclass(frozen=True)
@@ -47,6 +52,20 @@ class Along:
         product = self.function(xp.reshape(moved, (-1, moved.shape[-1])))
         grids = xp.moveaxis(xp.reshape(product, (*moved.shape[:-1], -1)), -1, self.axis + 1)
         return grids if self.after is None else self.after @ grids
+
+
+@dataclass(frozen=True)
+class Bridged:
+    """Like a `Selection`, but it crosses gaps by straight lines, since zeros would be spikes."""
+
+    matrix: Sparse
+    shape: tuple[int, ...]
+
+    def scatter(self, vectors: Array) -> Array:
+        return Backend.of(vectors).xp.reshape(self.matrix @ vectors, (-1, *self.shape))
+
+    def gather(self, grids: Array) -> Array:
+        return self.matrix.T @ unfold(grids, 0)
 
 
 class FourierSolver(IgnoreSolver):
@@ -86,7 +105,9 @@ class FourierSolver(IgnoreSolver):
     def _circulant_inverse(self) -> Operator:
         """``A⁻¹`` for the full, periodic lattice, restricted to the observed cells."""
         model, backend, lattice = self.covariance.covariance, self.backend, self.lattice
-        shell = self._products[0][0]
+        shell, lift = self._products[0][0], None
+        if lattice.points.shape[1] == 1:
+            shell, lift = self._bridges()
         signal, *drift = (
             positive_spectrum(
                 lattice.table(kernel, lattice.points), lattice.points, shell.columns.shape
@@ -110,7 +131,39 @@ class FourierSolver(IgnoreSolver):
             return replace(shell, spectrum=repeated) @ vectors
 
         basis = Kronecker(tuple(bases))
-        return Masked(Along(self.axis, divide, basis.T, basis), self.observed)
+        inverse = Along(self.axis, divide, basis.T, basis)
+        return Masked(inverse, self.observed if lift is None else lift)
+
+    def _bridges(self) -> tuple[Circulant, Bridged]:
+        """Return a whole ring just longer than a one-column lattice, and how to fill it."""
+        grid, axis, points = self.grid, self.axis, self.lattice.points[:, 0]
+        length = scipy.fft.next_fast_len(int(points[-1]) + 64, real=True)
+        shape, nodes = (*grid.shape[:axis], length, *grid.shape[axis + 1 :]), np.arange(length)
+        places = np.moveaxis(np.arange(math.prod(shape)).reshape(shape), axis, -1).reshape(
+            -1, length
+        )
+        rest = [
+            (c, n) for j, (c, n) in enumerate(zip(grid.cells, grid.shape, strict=True)) if j != axis
+        ]
+        series = functools.reduce(
+            lambda code, pair: code * pair[1] + pair[0], rest, 0 * grid.cells[0]
+        )
+        columns, values = np.zeros((places.size, 2), np.int32), np.zeros((places.size, 2))
+        for own, members in zip(places, members_of(Keys(series, len(places))), strict=False):
+            if len(members):
+                known = points[grid.cells[axis][members]]
+                ring = np.r_[known[-1] - length, known, known[0] + length]
+                before, share = np.divmod(np.interp(nodes, ring, np.arange(len(ring))), 1)
+                columns[own] = members[
+                    (before[:, None].astype(int) + np.array([-1, 0])) % len(members)
+                ]
+                values[own] = np.column_stack([1 - share, share])
+        starts = 2 * np.arange(places.size + 1)
+        matrix = scipy.sparse.csr_array(
+            (values.ravel(), columns.ravel(), starts), (places.size, grid.n_observed)
+        )
+        whole = Selection.of(nodes, (length,), self.backend)
+        return Circulant(None, whole, whole.cells), Bridged(Sparse(matrix), shape)
 
     def solve(self, targets: Array, tol: float, resume: Array | None = None) -> GridSolve:
         with one_blas_thread(self.grid.size <= 100 * self.grid.shape[self.axis]):
@@ -124,110 +177,3 @@ class FourierSolver(IgnoreSolver):
     def preconditioner(self) -> Preconditioner:
         """Lanczos needs a determinant, which the restricted circulant does not have."""
         return self._diagonal()
-
-
-class FourierPosterior(IterativePosterior):
-    """The mean is exact. Unless it is asked to be exact too, a variance comes from a window.
-
-    The lattice is cut into cells, and each is conditioned on the levels nearest to it. Fewer
-    data can only widen an error bar, and the window grows until that effect is slight.
-    """
-
-    @cached_property
-    def solver(self) -> FourierSolver:
-        return FourierSolver(self.model, self.settings.max_solver_iter)
-
-    def mean(self, queries: Queries) -> np.ndarray:
-        return self.combine(self.weights, queries)[0]
-
-    def combine(self, weights: Array, queries: Queries) -> np.ndarray:
-        solver, xp = self.solver, self.backend.xp
-        axis, count, result = solver.axis, weights.shape[0], 0.0
-        vectors = unfold(weights, axis + 1).mT
-        rest = [size for j, size in enumerate(self.grid.shape) if j != axis]
-        for kernel, others in solver.terms([self.backend.array(x) for x in queries.levels]):
-            moved = solver.lattice.multiply(kernel, queries.levels[axis], vectors)
-            grids = xp.moveaxis(xp.reshape(moved, (count, *rest, -1)), -1, axis + 1)
-            result += to_host(others.product_at(grids, queries.cells))
-        return np.asarray(result)
-
-    def cross(self, queries: Queries) -> list[Kronecker]:
-        solver, axis, terms = self.solver, self.solver.axis, []
-        for kernel, others in solver.terms([self.backend.array(x) for x in queries.levels]):
-            rows = solver.lattice.rows(kernel, queries.levels[axis], self.backend)
-            terms.append(Kronecker((*others.factors[:axis], rows, *others.factors[axis + 1 :])))
-        return terms
-
-    def sample(self, X: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-        return Posterior.sample(self, X, count, rng)
-
-    def variance(self, queries: Queries) -> np.ndarray:
-        if self.settings.variance == "exact":
-            return self._exact_variance(queries)
-        variance = np.empty(len(queries))
-        for chosen, window, asked in self._windows(queries):
-            with one_blas_thread(window.grid.is_small):
-                variance[chosen] = window.variance(asked)
-        return variance
-
-    def output_covariances(self, queries: Queries) -> np.ndarray:
-        count = self.n_outputs
-        result = np.empty((len(queries) // count, count, count))
-        for chosen, window, asked in self._windows(queries):
-            result[chosen[::count] // count] = window.output_covariances(asked)
-        return result
-
-    def _windows(self, queries: Queries) -> Iterator[tuple[np.ndarray, SolvedPosterior, Queries]]:
-        axis, size = self.solver.axis, self._window_size
-        side = self._side(size)
-        cells = np.floor(self.solver.lattice.locate(queries.levels[axis])[0] / side)
-        keys = Keys.of_rows(cells)
-        members = members_of(Keys(keys.codes[queries.cells[axis]], keys.count))
-        for cell, chosen in zip(cells[keys.examples()], members, strict=True):
-            window = self._window((cell + 0.5) * side, size)
-            yield chosen, window, queries.subset(chosen).on(window.grid)
-
-    def _side(self, size: int) -> int:
-        """Return the side of the cells that a window of this many levels serves."""
-        dimensions = max(1, int(np.count_nonzero(self.solver.lattice.points.max(axis=0))))
-        return max(1, round(size ** (1 / dimensions) / 2))
-
-    @cached_property
-    def _index(self) -> tuple[KDTree, np.ndarray, np.ndarray]:
-        """A tree of the levels, and the observed cells sorted by level with each level's start."""
-        cells = self.grid.cells[self.solver.axis]
-        starts = np.r_[0, np.cumsum(np.bincount(cells))]
-        return KDTree(self.solver.lattice.points), np.argsort(cells, kind="stable"), starts
-
-    def _window(self, centre: np.ndarray, size: int) -> SolvedPosterior:
-        tree, order, starts = self._index
-        levels = np.atleast_1d(tree.query(centre, min(size, tree.n))[1])
-        counts = starts[levels + 1] - starts[levels]
-        places = np.repeat(starts[levels] - np.cumsum(counts) + counts, counts) + np.arange(
-            counts.sum()
-        )
-        part = self.grid.subset(np.sort(order[places]))
-        settings = replace(self.settings, solver=cheapest_solver(part), fft=False, verbose=0)
-        kind = DensePosterior if settings.solver == "dense" else IterativePosterior
-        model = GridCovariance(self.hyperparameters, part, self.backend)
-        return kind(model, self.factors, settings)
-
-    @cached_property
-    def _window_size(self) -> int:
-        """Double the window until error bars near the edges of sample cells shrink under 1%."""
-        lattice, axis, size = self.solver.lattice, self.solver.axis, FIRST_WINDOW
-        rng = np.random.default_rng(0)
-        while size < min(LARGEST_WINDOW, len(lattice.points)):
-            changes = []
-            for centre in rng.random((6, len(lattice.steps))) * lattice.points.max(axis=0):
-                places = np.round(centre + (rng.random((32, len(centre))) - 0.5) * self._side(size))
-                levels = [x[rng.integers(len(x), size=32)] for x in self.grid.levels]
-                levels[axis] = lattice.origin + places * lattice.steps
-                probes = Queries.at(levels, self.grid)
-                windows = (self._window(centre, n) for n in (size, 2 * size))
-                narrow, wide = (window.variance(probes.on(window.grid)) for window in windows)
-                changes.append(np.mean(np.sqrt(narrow / wide)) - 1)
-            if math.fsum(changes) / len(changes) < 0.01:
-                break
-            size *= 2
-        return size

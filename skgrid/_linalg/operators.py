@@ -20,6 +20,14 @@ class Operator(Protocol):
     def __matmul__(self, batch: Array, /) -> Array: ...
 
 
+class Embedding(Protocol):
+    """A map from vectors to grids, with its transpose."""
+
+    def scatter(self, vectors: Array) -> Array: ...
+
+    def gather(self, grids: Array) -> Array: ...
+
+
 def multiply_along(factor: Array | None, grids: Array, axis: int) -> Array:
     """Multiply one axis by a matrix, by a diagonal (a vector), or by the identity (None)."""
     if factor is None:
@@ -193,7 +201,7 @@ class Masked:
     """``P A Pᵀ``: the rows and columns of a grid operator at the selected cells."""
 
     operator: Operator
-    selection: Selection
+    selection: Embedding
 
     def __matmul__(self, vectors: Array) -> Array:
         return self.selection.gather(self.operator @ self.selection.scatter(vectors))
