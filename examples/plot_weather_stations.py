@@ -4,7 +4,8 @@ Year ⊗ day ⊗ station ⊗ variable
 
 Evans and Nair filled decades of Ontario's weather records by splitting each date into a year and a
 day of the year. One summer then informs the next, and no factor is long. Here a simulated station
-loses most of a year, and its neighbours and its other years fill it in.
+loses most of a year, and its neighbours and its other years fill it in. The error bars err on the
+wide side, because one product kernel has to cover both the seasons and the weather.
 """
 
 import matplotlib.pyplot as plt
@@ -15,7 +16,7 @@ from skgrid.plot import CalibrationDisplay, SeriesDisplay
 
 table, celsius = datasets.make_stations(n_stations=20, n_days=3 * 365)
 dates = table.pop("date").dt
-X = table.assign(year=dates.year, day=dates.dayofyear)
+X = table.assign(year=dates.year, day=dates.day_of_year)
 one_year = (X["station"] == "S003") & (X["year"] == 2021)
 hidden = one_year & X["day"].between(60, 300)
 

@@ -1,7 +1,7 @@
 """Splitters that hide data the way it really goes missing.
 
 A random fold leaves each hidden row among its close neighbours, which flatters a GP. These work
-wherever scikit-learn takes ``cv``.
+wherever scikit-learn takes ``cv``. Rows whose ``y`` is NaN are never in a test fold.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ from sklearn.model_selection import BaseCrossValidator
 
 from ._base.estimator import require_count, require_share, seed_from
 from ._tables.keys import Keys
-from ._tables.schema import Schema, read_inputs
+from ._tables.schema import Schema, read_inputs, read_numbers
 
 __all__ = ["GridBlockSplit", "SeriesEndSplit"]
 
@@ -39,8 +39,12 @@ class _GroupSplit(BaseCrossValidator):
                 f"cannot make n_splits={self.n_splits} folds with rows left to train on."
             )
         order = np.random.default_rng(seed_from(self.random_state)).permutation(distinct)
+        # A gap cannot be scored, and scikit-learn's own scorers fail on one.
+        known = y is None or ~np.isnan(read_numbers(y, "y")[1].reshape(len(members), -1)).all(
+            axis=1
+        )
         for fold in range(self.n_splits):
-            yield np.isin(members, order[fold :: self.n_splits])
+            yield np.isin(members, order[fold :: self.n_splits]) & known
 
     def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
         """Return the number of folds. The arguments are ignored."""

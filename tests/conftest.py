@@ -3,12 +3,20 @@ import pytest
 from hypothesis import settings
 
 from skgrid._linalg.backend import DEVICES, Backend
+from skgrid._linalg.threads import one_blas_thread
 
 settings.register_profile("quick", max_examples=40, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
 
 # Arrays on this device refuse to become NumPy arrays, so a silent copy to the host fails.
 STRICT = Backend(array_api_strict, array_api_strict.Device("device1"))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def small_matrices():
+    """The tests' matrices are small, so BLAS threads would only wait on each other."""
+    with one_blas_thread():
+        yield
 
 
 @pytest.fixture(params=[Backend(), STRICT], ids=["numpy", "strict"])

@@ -48,3 +48,9 @@ def test_hiding_ends_is_harder_than_hiding_at_random():
 def test_impossible_splits_say_why(splitter, message):
     with pytest.raises(ValueError, match=message):
         list(splitter.split(X))
+
+
+def test_gaps_are_never_tested():
+    inputs, y = datasets.make_stations(6, 20, gaps=0.4)
+    tests = np.concatenate([test for _, test in GridBlockSplit(3).split(inputs, y)])
+    assert sorted(tests) == np.flatnonzero(~np.isnan(y)).tolist()

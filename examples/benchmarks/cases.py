@@ -55,7 +55,7 @@ def stations_by_year(folder: Path) -> Split:
     """The same rows in the form of Evans and Nair: year ⊗ day ⊗ station ⊗ variable."""
     table = pd.read_csv(folder / "noaa_stations.csv.gz", parse_dates=["date"])
     X = table[["lat", "lon", "variable"]].assign(
-        year=table["date"].dt.year, day=table["date"].dt.dayofyear
+        year=table["date"].dt.year, day=table["date"].dt.day_of_year
     )
     return split(X, table["celsius"].to_numpy(), table["test"].to_numpy(dtype=bool))
 

@@ -29,13 +29,15 @@ def read_axes(
 
     ``axes`` is None, a list with an entry for each axis, or a mapping from some of their names.
     """
-    names = [column.name for column in columns]
+    names, original = [column.name for column in columns], axes
     if isinstance(axes, Mapping):
         unknown = [name for name in axes if name not in names]
         if unknown:
             raise ValueError(f"axes names {unknown[0]!r}, but the grid has the axes {names}.")
         axes = [axes.get(name) for name in names]
     axes = [None] * len(names) if axes is None else list(axes)
+    if len(names) == 1 and axes and axes[0] is not None and not np.ndim(axes[0]):
+        axes = [original]
     if len(axes) != len(names):
         raise ValueError(f"axes has {len(axes)} entries, but the grid has {len(names)} axes.")
     given = [

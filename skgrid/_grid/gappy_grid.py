@@ -13,7 +13,6 @@ from sklearn.utils.validation import check_is_fitted
 from .._base.defaults import split_by_column
 from .._base.estimator import AUTO, COUNT, one_of
 from .._base.regressor import explain_failures
-from .._linalg.toeplitz import even_step
 from .._tables.columns import as_given
 from .._tables.limits import require_memory
 from .._tables.schema import Schema
@@ -21,7 +20,7 @@ from .._tables.table import Scaling, Table
 from .covariance import Covariance, GridCovariance
 from .cube import Cube, read_axes, relabel
 from .gridded import predict_on_grid
-from .lattice import SLACK
+from .lattice import is_even
 from .parts import stages_of_cube
 from .planning import Settings, require_streamable
 from .posterior import GridPosterior
@@ -75,7 +74,7 @@ class GappyGridGP(GridRegressor):
     tol : float, default=1e-4
         The accuracy of the final solves.
     dtype : {"auto", "float32", "float64"}, default="auto"
-        The precision of iterations. For an array that is streamed, "auto" follows the array.
+        The precision of the fill solver. For an array that is streamed, "auto" follows the array.
     device : str, default="cpu"
         Where to compute.
     n_jobs : int, default=None
@@ -274,9 +273,7 @@ class GappyGridGP(GridRegressor):
         grid, columns, count = problem.grid, problem.schema.columns, len(axes)
         auto, kernels = isinstance(self.separable, str), split_by_column(self.kernel, count)
         uneven = [
-            c
-            for c, x in zip(columns, axes, strict=True)
-            if c.kind == "label" or not even_step(x, SLACK)
+            c for c, x in zip(columns, axes, strict=True) if c.kind == "label" or not is_even(x)
         ]
         forced = kernels is None and self.kernel is not None if auto else not self.separable
         if forced and uneven and not auto:

@@ -53,8 +53,8 @@ class LatentKroneckerGP(GridRegressor):
     tol : float, default=1e-4
         The accuracy of the final solves, roughly as a share of a posterior standard deviation.
     dtype : {"auto", "float32", "float64"}, default="auto"
-        The precision of iterations. "auto" uses single precision to learn and to draw on large
-        grids, and double precision for the mean. Results are always float64.
+        The precision of the fill solver. "auto" uses single precision to learn and to draw on
+        large grids, and double precision for the mean. Results are always float64.
     device : str, default="cpu"
         Where to compute.
     n_jobs : int, default=None

@@ -82,3 +82,9 @@ class Lattice:
             if len(members):
                 result[:, members] = to_host(batch @ self.rows(kernel, rows[members], backend).mT)
         return backend.array(result)
+
+
+def is_even(axis: np.ndarray) -> bool:
+    """Say whether an axis is evenly spaced, but for the odd missing stretch."""
+    step, gaps = even_step(axis, SLACK), np.diff(np.unique(axis))
+    return step is not None and 3 * int(np.count_nonzero(gaps < 1.5 * step)) >= 2 * len(gaps)

@@ -43,6 +43,8 @@ def summarize(
             if scales:
                 unit = " days" if column.kind in ("date", "duration") else ""
                 lines.append(f"  length scale of {column.name}: {_listed(scales)}{unit}")
+    if posterior.n_outputs > 1:
+        lines.append(f"Outputs: {posterior.n_outputs}, in the order of the columns of y")
     relative = 1.0 if model.output_noise is None else model.output_noise
     spreads = np.sqrt(model.noise * relative) * np.asarray(scale)
     lines.append(f"White noise: standard deviation {_listed(spreads)}, in the units of y")

@@ -7,6 +7,8 @@ sorted order. A missing entry becomes NaN.
 from __future__ import annotations
 
 import hashlib
+import re
+import unicodedata
 import warnings
 from collections import defaultdict
 from dataclasses import dataclass, replace
@@ -28,7 +30,6 @@ from .text import (
 )
 
 Kind = Literal["number", "date", "duration", "label"]
-AS_LABELS = "If the column holds labels, give it a categorical type."
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,13 @@ class Column:
     owner: str = "X"
     gappy: bool = False
     """Whether it may have missing values."""
+
+    @property
+    def other_use(self) -> str:
+        """What to do if the column is not meant to be of its kind."""
+        if self.gappy:
+            return "If the column locates rows, list it in coordinates, and else drop it."
+        return "If the column holds labels, give it a categorical type." * (self.owner == "X")
 
     @property
     def title(self) -> str:
@@ -66,6 +74,8 @@ def read_column(column: Column, raw: RawColumn) -> tuple[Column, np.ndarray]:
     as_labels = column.kind == "label" or (raw.categorical and column.kind is None)
     if code in "mM" and column.kind != "label":
         return _with_kind(column, "date" if code == "M" else "duration"), _days(values)
+    if code in "iuf" and column.labels and all(read_number(x) is None for x in column.labels):
+        _with_kind(column, "number")  # No number can match, so this is the wrong column.
     if code in "biuf" and not as_labels:
         return _with_kind(column, "number"), values.astype(float)
     distinct, codes = _factorize(column, values)
@@ -83,8 +93,9 @@ def as_given(column: Column, numbers: np.ndarray) -> np.ndarray:
 
 def _with_kind(column: Column, kind: Kind) -> Column:
     if column.kind not in (None, kind):
+        advice = column.other_use if column.gappy else "Convert it first."
         raise ValueError(
-            f"{column.title} holds {kind}s where {column.kind}s are expected. Convert it first."
+            f"{column.title} holds {kind}s where {column.kind}s are expected. {advice}"
         )
     return replace(column, kind=kind)
 
@@ -183,18 +194,22 @@ def _read_measures(
     kind: Any = max(shares, key=shares.__getitem__)
     if column.kind is None and shares[kind] <= 0.5:
         return None
+    padded = next((e for e in entries if isinstance(e, str) and re.fullmatch(r"0\d{2,}", e)), None)
+    if padded and column.kind is None:
+        message = f"{column.title} is read as numbers, though {padded!r} looks like a code."
+        warnings.warn(f"{message} {column.other_use}", UserWarning, stacklevel=2)
     column = _with_kind(column, kind) if shares[kind] == 1 or not column.kind else column
     if dressed.any():
         raise ValueError(
             f"{column.title} has text like {entries[dressed.argmax()]!r}, with a decimal comma, "
             "digit groups or a unit. Convert it to plain numbers, such as with "
-            f"pandas.read_csv(..., decimal=',') or thousands=','. {AS_LABELS}"
+            f"pandas.read_csv(..., decimal=',') or thousands=','. {column.other_use}"
         )
     if (kinds != column.kind).any():
         stray = entries[np.argmax(kinds != column.kind)]
         raise ValueError(
-            f"{column.title} holds {column.kind}s, but {stray!r} is not one. "
-            f"Correct or drop such rows. {AS_LABELS if column.owner == 'X' else ''}"
+            f"{column.title} should hold {column.kind}s, but {stray!r} is not one. "
+            f"Correct or drop such rows. {column.other_use}"
         )
     spelled = [place for place, number in enumerate(numbers) if isinstance(number, dict)]
     if spelled:
@@ -225,14 +240,17 @@ def _unseen_code(name: str) -> int:
 
 
 def _warn_of_lookalikes(column: Column, names: list[str]) -> None:
+    def folded(name: str) -> str:
+        return unicodedata.normalize("NFKC", name).strip().casefold()
+
     spellings = defaultdict(set)
     for name in (*column.labels, *names):
-        spellings[name.strip().casefold()].add(name)
-    met = {name.strip().casefold() for name in names}
+        spellings[folded(name)].add(name)
+    met = {folded(name) for name in names}
     groups = [sorted(spellings[key]) for key in sorted(met) if len(spellings[key]) > 1]
     if groups:
         warnings.warn(
-            f"{column.title} has labels that differ only by case or surrounding spaces: "
+            f"{column.title} has labels that differ only by case, spaces or Unicode form: "
             f"{', '.join(map(str, groups[:5]))}. They count as different labels. If they are "
             "the same, clean them, such as with .str.strip().str.lower().",
             UserWarning,

@@ -251,9 +251,16 @@ def test_a_data_array_comes_back_with_its_coordinates():
         ({}, image() * np.nan, None, "no finite value"),
         ({}, image() * np.inf, None, "infinite"),
         ({"separable": False}, image(), [None, np.arange(11) ** 1.5], "Axis 1.* not evenly spaced"),
+        ({"separable": False}, image(), [None, np.arange(11) ** 2], "Axis 1.* not evenly spaced"),
         ({"separable": False, "kernel": DotProduct()}, image(), None, "stationary"),
     ],
 )
 def test_bad_grids_are_named(arguments, Y, axes, message):
     with pytest.raises(ValueError, match=message):
         GappyGridGP(**arguments).fit_grid(Y, axes)
+
+
+def test_a_single_axis_needs_no_list():
+    t = np.arange(0, 20, 2.0)
+    model = GappyGridGP(RBF(3.0), **FIXED).fit_grid(np.sin(t), t)
+    assert_allclose(model.predict_grid(t + 1), model.predict(t[:, None] + 1))

@@ -104,7 +104,7 @@ def test_frames_keep_their_coordinates_names_and_index():
     ("change", "coordinates", "message"),
     [
         ({"b": np.nan}, "t", "'b'.*no finite value"),
-        ({"b": "word"}, "t", "'b'.*'word'"),
+        ({"b": "word"}, "t", "'b'.*'word'.*coordinates"),
         ({}, "a", "'a'.*missing"),
         ({}, "time", "coordinates names column 'time'"),
     ],

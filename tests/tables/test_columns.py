@@ -162,6 +162,8 @@ def test_lookalike_labels_draw_a_warning():
         read(["Oslo", "oslo ", "Bergen"])
     with pytest.warns(UserWarning, match=r"\['OSLO', 'Oslo'\]"):
         reread(["Oslo"], ["OSLO"])
+    with pytest.warns(UserWarning, match="Unicode"):
+        read(["Z\u00fcrich", "Zu\u0308rich"])
 
 
 def test_rounded_copies_merge_and_close_values_do_not():
@@ -193,3 +195,10 @@ def test_distinct_rows_agree_with_numpy(rows):
         distinct_rows(np.array(rows)), np.unique(rows, axis=0, return_inverse=True), strict=True
     ):
         assert_array_equal(ours, numpys)
+
+
+def test_codes_that_pass_for_numbers_are_pointed_out():
+    with pytest.warns(UserWarning, match="'01001' looks like a code.*categorical"):
+        assert_array_equal(read(["01001", "93003"]), [1001, 93003])
+    with pytest.raises(ValueError, match="holds numbers where labels are expected"):
+        reread(["a", "b"], [1])

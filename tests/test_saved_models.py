@@ -1,0 +1,59 @@
+"""Models saved by earlier releases keep loading. Run this file to save any that are missing."""
+
+import pickle
+from pathlib import Path
+from unittest.mock import patch
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import skgrid
+from skgrid._base.estimator import FORMAT_VERSION
+
+FOLDER = Path(__file__).parent / "saved"
+X = np.indices((8, 10)).reshape(2, -1).T.astype(float)
+y = np.sin(X[:, 0] / 2 + X[:, 1] / 3) + 0.1 * np.cos(7.0 * np.arange(80) ** 2)
+Y = np.where(np.arange(160).reshape(80, 2) % 7, np.column_stack([y, y**2]), np.nan)
+
+
+def streamed():
+    with patch("skgrid._grid.gappy_grid.STREAM_FROM_CELLS", 1):
+        return skgrid.GappyGridGP().fit_grid(Y[:, 0].reshape(8, 10))
+
+
+MODELS = {
+    "latent_dense": lambda: skgrid.LatentKroneckerGP().fit(X, Y),
+    "latent_fill": lambda: skgrid.LatentKroneckerGP(solver="fill").fit(X, Y),
+    "gappy_lattice": lambda: skgrid.GappyGridGP(separable=False, solver="ignore").fit(X, Y[:, 0]),
+    "gappy_streamed": streamed,
+    "linear_dense": lambda: skgrid.LargeLinearGP().fit(X, Y),
+    "linear_long": lambda: skgrid.LargeLinearGP(output_column=0, solver="cg").fit(X[:30], y[:30]),
+    "imputer": lambda: skgrid.GridImputer([0, 1]).fit(np.hstack([X, Y])),
+}
+
+
+def results(model):
+    rows = X[:30:3] + np.array([0, 0.5])
+    if isinstance(model, skgrid.GridImputer):
+        table = np.hstack([rows, Y[:30:3]])
+        return model.transform(table), model.transform_std(table)
+    return model.predict(rows, return_std=True)
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.parametrize("name", MODELS)
+def test_a_saved_model_predicts_what_it_did(name, version):
+    model, (mean, std) = pickle.loads((FOLDER / f"{name}_v{version}.pickle").read_bytes())
+    found = results(model)
+    assert_allclose(found[0], mean, atol=1e-6)
+    assert_allclose(found[1], std, rtol=0.05)  # Some are sampled, and the draws may be improved.
+
+
+if __name__ == "__main__":
+    FOLDER.mkdir(exist_ok=True)
+    for name, fit in MODELS.items():
+        path = FOLDER / f"{name}_v{FORMAT_VERSION}.pickle"
+        if not path.exists():
+            model = fit()
+            path.write_bytes(pickle.dumps((model, results(model))))
