@@ -129,23 +129,21 @@ def cholesky(matrix: Array) -> Array:
 
 def invert_lower(factor: Array) -> Array:
     """Invert a lower triangular matrix by halves, so that later solves are plain products."""
-    xp = namespace(factor)
-    inverse = xp.zeros_like(factor)
-
-    def fill(start: int, stop: int) -> None:
-        if stop - start <= 64:
-            # The transpose is upper triangular, so elimination does not pivot.
-            inverse[start:stop, start:stop] = xp.linalg.inv(factor[start:stop, start:stop].mT).mT
-            return
-        top, bottom = slice(start, (start + stop) // 2), slice((start + stop) // 2, stop)
-        fill(start, top.stop)
-        fill(top.stop, stop)
-        inverse[bottom, top] = -(
-            inverse[bottom, bottom] @ (factor[bottom, top] @ inverse[top, top])
-        )
-
-    fill(0, factor.shape[0])
+    inverse = namespace(factor).zeros_like(factor)
+    _invert_block(factor, inverse, 0, factor.shape[0])
     return inverse
+
+
+def _invert_block(factor: Array, inverse: Array, start: int, stop: int) -> None:
+    if stop - start <= 64:
+        # The transpose is upper triangular, so elimination does not pivot.
+        block = factor[start:stop, start:stop].mT
+        inverse[start:stop, start:stop] = namespace(factor).linalg.inv(block).mT
+        return
+    top, bottom = slice(start, (start + stop) // 2), slice((start + stop) // 2, stop)
+    _invert_block(factor, inverse, start, top.stop)
+    _invert_block(factor, inverse, top.stop, stop)
+    inverse[bottom, top] = -(inverse[bottom, bottom] @ (factor[bottom, top] @ inverse[top, top]))
 
 
 def log_determinant(factor: Array) -> float:
