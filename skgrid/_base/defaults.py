@@ -13,8 +13,8 @@ from .._tables.columns import Column
 from ..kernels import Coregional, Nugget, OnColumns
 from ..kernels._evaluate import evaluate
 
-NOISE_BOUNDS = (1e-8, 1e4)
-"""As multiples of the variance of the data."""
+NOISE_BOUNDS = (1e-6, 1e4)
+"""As multiples of the variance of the data. With less noise, solves across a hole crawl."""
 LEAST_KAPPA = 1e-4
 """Outputs that are copies of each other would else lead learning down an endless valley."""
 MOST_COREGIONAL_LEVELS = 12

@@ -12,6 +12,7 @@ from .._linalg.backend import Array, Backend, inverse_real_fft, to_host
 from .._linalg.cg import conjugate_gradients
 from .._linalg.minres import minimal_residual
 from .._linalg.operators import Operator, Sparse
+from .._linalg.preconditioners import Woodbury
 from .._linalg.threads import one_blas_thread
 from ..kernels._evaluate import evaluate
 from .interpolation import EvenGrid
@@ -75,8 +76,18 @@ class StructuredMixture:
         precisions = 1 / to_host(self.noise)
         if len(self.grid.shape) == 1:
             return Autoregressive.of(self.spectra, self.interpolation.matrix, precisions)
-        return Pooled.of(
-            self.spectra, self.grid.nearest(self.data.inputs, self.data.outputs), precisions
+        data, backend = self.data, self.backend
+        nodes = self.grid.nearest(data.inputs, data.outputs)
+        if 2 * len(np.unique(nodes)) > self.grid.size * self.model.n_outputs:
+            return Pooled.of(self.spectra, nodes, precisions)
+
+        def rows(pivots: np.ndarray) -> Array:
+            chosen = data.inputs[pivots], data.outputs[pivots]
+            return self.model.between(chosen, (data.inputs, data.outputs), backend)
+
+        variances = backend.array(self.model.variances(data.inputs, data.outputs))
+        return Woodbury.of_kernel(
+            variances, rows, int(np.clip(2**25 // len(data), 32, 2000)), self.noise
         )
 
     def solve(self, targets: Array) -> Array:

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import copy
 from functools import cached_property
 
 import numpy as np
 
-from .._linalg.backend import Array, Backend, total
+from .._linalg.backend import Array, Backend, cholesky, invert_lower, total
 from .._linalg.cg import Solve, conjugate_gradients
 from .._linalg.lanczos import lanczos_log_determinant
-from .._linalg.operators import unfold
+from .._linalg.operators import LowRank, Operator, unfold
 from .._linalg.preconditioners import Preconditioner, Woodbury
 from .nystrom import Modes
 from .solver import GridSolve, GridSolver
@@ -21,6 +22,8 @@ class FillSolver(GridSolver):
     It solves ``Q δ = −[A⁻¹ y]_Z``, so the values that ``y`` has in its gaps are a first guess.
     The system is small and easy when gaps are few.
     """
+
+    _inverse: Operator | None = None
 
     def solve(self, targets: Array, tol: float, resume: Array | None = None) -> GridSolve:
         inverse = self.spectrum.inverse(Backend.of(targets))
@@ -92,6 +95,18 @@ class FillSolver(GridSolver):
         rows = modes.at(spectrum.basis, cells, np.sqrt(1 / (1 + modes.values) - shift))
         return Woodbury.of(rows, self.backend.array(shift / noise) + gaps.measured)
 
+    def factorised(self) -> FillSolver:
+        """Return a copy that is preconditioned by ``Q`` itself, at one product for each gap."""
+        operator, size = self.gaps.operator(self.backend), self.gaps.size
+        step, identity = max(1, 2**21 // self.grid.size), self.backend.eye(size)
+        rows = [
+            operator @ identity[start : min(start + step, size), :]
+            for start in range(0, size, step)
+        ]
+        direct = copy.copy(self)
+        direct._inverse = LowRank(invert_lower(cholesky(self.backend.xp.concat(rows))))
+        return direct
+
     def _iterate(self, rhs: Array, tol: float, resume: Array | None) -> Solve:
         backend = Backend.of(rhs)
         return conjugate_gradients(
@@ -99,9 +114,8 @@ class FillSolver(GridSolver):
             rhs,
             tol=tol,
             max_iter=self.max_iter,
-            preconditioner=self.gaps.jacobi.cast(backend)
-            if self.kind == "auto"
-            else self.preconditioner,
+            preconditioner=self._inverse
+            or (self.gaps.jacobi.cast(backend) if self.kind == "auto" else self.preconditioner),
             start=None if resume is None else backend.array(resume),
             unit=float(self.gaps.size),
         )

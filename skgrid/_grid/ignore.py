@@ -15,7 +15,6 @@ from .._linalg.preconditioners import (
     Preconditioner,
     Staircase,
     Woodbury,
-    pivoted_cholesky,
 )
 from .nystrom import Modes
 from .solver import GridSolve, GridSolver
@@ -112,6 +111,4 @@ class IgnoreSolver(GridSolver):
 
         terms = covariance.covariance.between(covariance.levels, covariance.levels)
         rank = self.rank or int(np.clip(2**24 // grid.n_observed, 32, 1000))
-        factor = pivoted_cholesky(variances, rows, rank, white)
-        unexplained = backend.xp.abs(variances - backend.xp.sum(factor * factor, axis=0))
-        return Woodbury.of(factor, white + unexplained)
+        return Woodbury.of_kernel(variances, rows, rank, white)

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
+from sklearn.exceptions import ConvergenceWarning
 
 from .._base.defaults import matern
 from .._tables.keys import Keys
@@ -17,6 +19,7 @@ from .planning import Settings, cheapest_solver
 from .queries import Queries
 
 TRIAL_CELLS = 40_000
+TRIAL_ITERATIONS = 600
 FEWEST_FOR_TRIAL = 200
 
 
@@ -67,7 +70,11 @@ def joint_predicts_better(
         plan = replace(
             settings, solver="ignore" if fft else cheapest_solver(part), fft=fft, tol=0.01
         )
-        mean = condition(model, part, [], plan).mean(Queries.at(rows, part))
+        posterior = condition(model, part, [], replace(plan, max_solver_iter=TRIAL_ITERATIONS))
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            mean = posterior.mean(Queries.at(rows, part))
+        if not posterior.converged:  # The field is very smooth, which suits the product.
+            return False
         errors.append(np.mean((mean - sample.values[hidden]) ** 2))
     # The product is quicker, and has closed forms, so the other has to win clearly.
     return bool(errors[1] < 0.95 * errors[0])

@@ -11,12 +11,14 @@ from .._base.progress import progress_bar, warn_unconverged
 from .._base.regressor import remaining
 from .._linalg.backend import Array, Backend, to_host
 from .._linalg.operators import Kronecker
+from .fill import FillSolver
 from .planning import Settings
 from .posterior import batch_sizes
 from .solver import GridSolver
 
 DRAW_TOLERANCE = 0.008
-"""The widest directions converge last: at 0.03, one standard deviation in 20 was 10% too small."""
+MOST_FACTORISED = 6_000
+"""Up to this many gaps, a direct solve can take the place of many slow iterative ones."""
 FEWEST_DRAWS, MOST_DRAWS = 16, 2048
 MOST_STORED = 2**26
 """The draws stop when they would cover this many cells in all."""
@@ -32,7 +34,7 @@ class GapSpread:
     """
 
     def __init__(self, solver: GridSolver, settings: Settings) -> None:
-        self.solver, self.backend = solver, settings.rough_backend(solver)
+        self.solver = solver
         gaps, grid, model = solver.gaps, solver.grid, solver.covariance
         self.places = to_host(gaps.selection.places)
         self.batches: list[Array] = []
@@ -42,6 +44,7 @@ class GapSpread:
         self._white = model.white * model.covariance.relative_cell_noise(grid.levels, cells)
         self._lift = 1 + self._white * to_host(gaps.measured)
 
+        self.backend, self.tol = self._loosest_safe_solve(settings)
         rng = np.random.default_rng([settings.seed, 1])
         most = int(np.clip(MOST_STORED // grid.size, FEWEST_DRAWS, MOST_DRAWS))
         wanted = settings.n_samples or int(np.clip(2**21 // grid.size, FEWEST_DRAWS, MOST_DRAWS))
@@ -52,13 +55,42 @@ class GapSpread:
                     bar.update(size)
                 wanted = settings.n_samples or min(most, self._needed())
 
-    def _draw(self, rng: np.random.Generator, size: int) -> None:
-        gaps, backend = self.solver.gaps, self.backend
-        tol = DRAW_TOLERANCE * float(np.clip(self.solver.grid.size / 1e5, 0.02, 1))
+    def _deviations(
+        self, rng: np.random.Generator, size: int, backend: Backend, tol: float
+    ) -> Array:
         solve = self.solver.deviations(rng, size, backend, tol)
         if not solve.converged:
             warn_unconverged("The solve for standard deviations")
-        draws = gaps.selection.gather(solve.grids)
+        return self.solver.gaps.selection.gather(solve.grids)
+
+    def _loosest_safe_solve(self, settings: Settings) -> tuple[Backend, float]:
+        """Find a precision and tolerance at which one draw matches its tight solve.
+
+        The widest directions, such as the middle of a large hole, converge last and barely show
+        in the residual. Stopping before they do would make their error bars far too narrow.
+        """
+
+        def draw(backend: Backend, tol: float) -> np.ndarray:
+            return to_host(self._deviations(np.random.default_rng(settings.seed), 1, backend, tol))
+
+        rough, precise = settings.rough_backend(self.solver), self.solver.backend
+        tol = DRAW_TOLERANCE * float(np.clip(self.solver.grid.size / 1e5, 0.02, 1))
+        *trials, tight = (rough, tol), (rough, tol / 4), (precise, tol / 20), (precise, tol / 100)
+        rng = np.random.default_rng(settings.seed)
+        solve = self.solver.deviations(rng, 1, *tight)
+        size = len(self._known)
+        if isinstance(self.solver, FillSolver) and size <= min(MOST_FACTORISED, 20 * solve.n_iter):
+            self.solver = self.solver.factorised()
+            return tight
+        truth = to_host(self.solver.gaps.selection.gather(solve.grids))
+        allowed = (np.sqrt(self._known) + np.abs(truth)) / 2
+        return next(
+            (t for t in trials if np.mean(np.abs(draw(*t) - truth) > allowed) < 2e-3), tight
+        )
+
+    def _draw(self, rng: np.random.Generator, size: int) -> None:
+        gaps, backend = self.solver.gaps, self.backend
+        draws = self._deviations(rng, size, backend, self.tol)
         rest = draws - gaps.jacobi.cast(backend) @ (gaps.operator(backend) @ draws)
         self._squares += to_host(backend.xp.sum(rest * rest, axis=0))
         self.batches.append(draws)

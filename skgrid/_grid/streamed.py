@@ -115,7 +115,7 @@ class StreamedPosterior(GridPosterior):
                 with progress_bar(settings.verbose, "Error bars", count, "draw") as bar:
                     for number in range(count):
                         core, converged = self.solver.deviation(
-                            [settings.seed, number], 2e-3, settings.max_solver_iter
+                            [settings.seed, number], settings.tol, settings.max_solver_iter
                         )
                         if not converged:
                             warn_unconverged("The solve for standard deviations")

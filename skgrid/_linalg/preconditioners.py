@@ -84,6 +84,14 @@ class Woodbury:
         inner = cholesky(add_diagonal(scaled @ rows.mT, 1.0))
         return cls(rows, diagonal, LowRank(invert_lower(inner) @ scaled), inner)
 
+    @classmethod
+    def of_kernel(
+        cls, variances: Array, rows: Callable[[np.ndarray], Array], rank: int, noise: Array
+    ) -> Woodbury:
+        """Build it by `pivoted_cholesky`, and count the variance left over as noise."""
+        factor, xp = pivoted_cholesky(variances, rows, rank, noise), namespace(variances)
+        return cls.of(factor, noise + xp.abs(variances - xp.sum(factor * factor, axis=0)))
+
     def __matmul__(self, batch: Array) -> Array:
         # The two terms nearly cancel, so they keep the precision that they were built in.
         precise = Backend.of(self.diagonal).array(batch)

@@ -197,3 +197,11 @@ def test_large_data_with_many_columns_is_refused():
     rng = np.random.default_rng(0)
     with pytest.raises(ValueError, match=r"4 input columns.*LatentKroneckerGP"):
         LargeLinearGP().fit(rng.random((20_000, 4)), rng.random((20_000, 2)))
+
+
+def test_a_grid_full_of_data_solves_as_the_interpolated_formula_says():
+    X, y = scattered(900, n_columns=2)
+    posterior = fixed(solver="cg", grid_size=14).fit(X, y)._posterior.wide
+    engine = posterior.engine
+    assert type(engine.preconditioner).__name__ == "Pooled"
+    assert_allclose((engine @ posterior.weights[None])[0], engine.data.values, atol=1e-7)

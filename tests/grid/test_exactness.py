@@ -149,3 +149,19 @@ def test_a_solve_that_stops_short_warns(solver):
     X, y, seen, factors = gappy_grid((20, 15), 0.5)
     with pytest.warns(ConvergenceWarning, match="max_iter"):
         fixed(factors, solver=solver, max_iter=1).fit(X[seen], y[seen])
+
+
+@pytest.mark.parametrize("most_factorised", [0, 6000])
+def test_error_bars_in_the_middle_of_a_large_hole_are_not_too_narrow(monkeypatch, most_factorised):
+    monkeypatch.setattr("skgrid._grid.spread.MOST_FACTORISED", most_factorised)
+    X = np.indices((150, 140)).reshape(2, -1).T.astype(float)
+    seen, centre = np.hypot(X[:, 0] - 80, X[:, 1] - 64) > 20, [[80.0, 64.0], [88.0, 64.0]]
+    sampled, exact = (
+        LatentKroneckerGP(
+            Matern(45.0), noise=1e-6, optimizer=None, variance=variance, tol=1e-6, n_samples=60
+        )
+        .fit(X[seen], np.sin(X[seen].sum(axis=1) / 20))
+        .predict(centre, return_std=True)[1]
+        for variance in ("sampled", "exact")
+    )
+    assert_allclose(sampled, exact, rtol=3 / np.sqrt(2 * 60))
