@@ -78,7 +78,10 @@ def gpytorch_first_step(split: Split) -> None:
         along, across = RBFKernel(active_dims=[0]), IndexKernel(count, rank=1, active_dims=[1])
         along.lengthscale = length_scale
         if only is not None:
-            across.covar_factor.data, across.var = torch.eye(count)[:, [only]], 1e-8
+            across.covar_factor.data, across.var = (
+                torch.eye(count)[:, [only]],
+                torch.full((count,), 1e-8),
+            )
         return along * across
 
     class Model(gpytorch.models.ExactGP):
