@@ -61,12 +61,15 @@ def gpboost_vecchia(split: Split, smoothness: float) -> tuple[np.ndarray, np.nda
 
 
 def gpytorch_first_step(split: Split) -> None:
-    """Take one Adam step of GPyTorch's exact GP: two shared rank-1 RBF terms and private ones."""
+    """Take one Adam step of GPyTorch's exact GP: two shared rank-1 RBF terms and private ones.
+
+    It gets only every second observation, because on all of them it needs over 21 GB.
+    """
     import gpytorch
     import torch
     from gpytorch.kernels import IndexKernel, RBFKernel
 
-    rows, outputs = np.nonzero(np.isfinite(split.y_train))
+    rows, outputs = np.argwhere(np.isfinite(split.y_train))[::2].T
     count = split.y_train.shape[1]
     targets = (split.y_train - np.nanmean(split.y_train, axis=0)) / np.nanstd(split.y_train, axis=0)
     X, y = (
