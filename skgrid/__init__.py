@@ -5,6 +5,8 @@ from ._coregional.large_linear import LargeLinearGP
 from ._grid.gappy_grid import GappyGridGP
 from ._grid.imputer import GridImputer
 from ._grid.latent_kronecker import LatentKroneckerGP
+from ._neighbors.classifier import NearestNeighborGPClassifier
+from ._neighbors.regressor import NearestNeighborGP
 
 __version__ = "0.1.0"
 __all__ = [
@@ -12,6 +14,8 @@ __all__ = [
     "GridImputer",
     "LargeLinearGP",
     "LatentKroneckerGP",
+    "NearestNeighborGP",
+    "NearestNeighborGPClassifier",
     "datasets",
     "kernels",
     "metrics",
@@ -20,5 +24,6 @@ __all__ = [
 ]
 
 # Saved models must name the public path, so that the private one is free to move.
-for _estimator in (GappyGridGP, GridImputer, LargeLinearGP, LatentKroneckerGP):
-    _estimator.__module__ = __name__
+for _name in __all__:
+    if isinstance(globals()[_name], type):
+        globals()[_name].__module__ = __name__

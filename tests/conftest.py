@@ -1,9 +1,9 @@
 import array_api_strict
 import pytest
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 from skgrid._linalg.backend import DEVICES, Backend
-from skgrid._linalg.threads import one_blas_thread
 
 settings.register_profile("quick", max_examples=40, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
@@ -14,8 +14,8 @@ STRICT = Backend(array_api_strict, array_api_strict.Device("device1"))
 
 @pytest.fixture(scope="session", autouse=True)
 def small_matrices():
-    """The tests' matrices are small, so BLAS threads would only wait on each other."""
-    with one_blas_thread():
+    """The tests' matrices are small, so threads would only wait on each other."""
+    with threadpool_limits(1):
         yield
 
 

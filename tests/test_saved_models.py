@@ -29,6 +29,11 @@ MODELS = {
     "gappy_streamed": streamed,
     "linear_dense": lambda: skgrid.LargeLinearGP().fit(X, Y),
     "linear_long": lambda: skgrid.LargeLinearGP(output_column=0, solver="cg").fit(X[:30], y[:30]),
+    "neighbors": lambda: skgrid.NearestNeighborGP(n_neighbors=20).fit(X, Y),
+    "neighbors_counts": lambda: skgrid.NearestNeighborGP(likelihood="negative_binomial").fit(
+        X, np.round(5 * y**2)
+    ),
+    "neighbors_classes": lambda: skgrid.NearestNeighborGPClassifier().fit(X, y > 0),
     "imputer": lambda: skgrid.GridImputer([0, 1]).fit(np.hstack([X, Y])),
 }
 
@@ -38,6 +43,8 @@ def results(model):
     if isinstance(model, skgrid.GridImputer):
         table = np.hstack([rows, Y[:30:3]])
         return model.transform(table), model.transform_std(table)
+    if isinstance(model, skgrid.NearestNeighborGPClassifier):
+        return model.predict_proba(rows).T
     return model.predict(rows, return_std=True)
 
 

@@ -12,6 +12,8 @@ import numpy as np
 import pandas as pd
 
 LCBENCH = ["blood", "covertype", "fashion", "higgs", "kr_vs_kp", "segment"]
+UCI = ["pol", "elevators", "bike", "kin40k", "protein", "keggdirected"]
+CLASSES = ["spambase", "landsat", "shuttle"]
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,25 @@ def outputs(name: str, inputs: str, folder: Path) -> Split:
     return Split(X, np.where(test, np.nan, Y), X[asked], np.where(test, Y, np.nan)[asked])
 
 
+def tabular(name: str, folder: Path) -> Split:
+    """Raw columns, and a target that is standardised if it is a number."""
+    data = np.load(folder / f"{name}.npz")
+    X, y, test = data["X"], data["y"].ravel(), data["test"]
+    if name.startswith("uci"):
+        y = (y - y[~test].mean()) / y[~test].std()
+    return Split(X[~test], y[~test], X[test], y[test])
+
+
+def with_copies(name: str, folder: Path) -> Split:
+    """Add a copy of every training row with a jitter of 0.01, as Jankowiak and Pleiss do."""
+    plain, rng = tabular(name, folder), np.random.default_rng(0)
+    X, y = (
+        np.concatenate([a, a + 0.01 * a.std(axis=0) * rng.normal(size=a.shape)])
+        for a in (plain.X_train, plain.y_train)
+    )
+    return Split(X, y, plain.X_test, plain.y_test)
+
+
 DATA: dict[str, Callable[[Path], Split]] = {
     **{f"lcbench_{name}": partial(learning_curves, f"lcbench_{name}") for name in LCBENCH},
     "era5_uk": partial(lattice, "era5_uk", ["lat", "lon", "hour"]),
@@ -81,4 +102,7 @@ DATA: dict[str, Callable[[Path], Split]] = {
     "solent_weather": partial(outputs, "solent_weather", "t"),
     "sarcos": partial(outputs, "sarcos", "X"),
     "modis_clouds": partial(lattice, "modis_clouds", ["lat", "lon"]),
+    **{f"uci_{name}": partial(tabular, f"uci_{name}") for name in UCI},
+    **{f"class_{name}": partial(tabular, f"class_{name}") for name in CLASSES},
+    "uci_kin40k_copies": partial(with_copies, "uci_kin40k"),
 }

@@ -60,44 +60,107 @@ def gpboost_vecchia(split: Split, smoothness: float) -> tuple[np.ndarray, np.nda
     return found["mu"], np.sqrt(found["var"])
 
 
-def gpytorch_first_step(split: Split) -> None:
-    """Take one Adam step of GPyTorch's exact GP: two shared rank-1 RBF terms and private ones.
-
-    It gets only every second observation, because on all of them it needs over 21 GB.
-    """
+def gpytorch_25_steps(split: Split) -> None:
+    """Take 25 Adam steps of GPyTorch's exact GP: two shared rank-1 RBF terms and private ones."""
     import gpytorch
     import torch
-    from gpytorch.kernels import IndexKernel, RBFKernel
+    from gpytorch.kernels import IndexKernel, RBFKernel, ScaleKernel
+    from linear_operator import to_linear_operator
 
-    rows, outputs = np.argwhere(np.isfinite(split.y_train))[::2].T
-    count = split.y_train.shape[1]
+    outputs, rows = np.nonzero(np.isfinite(split.y_train.T))
+    sizes = np.bincount(outputs).tolist()
     targets = (split.y_train - np.nanmean(split.y_train, axis=0)) / np.nanstd(split.y_train, axis=0)
     X, y = (
-        torch.tensor(a, dtype=torch.float32)
-        for a in (np.c_[split.X_train[rows], outputs], targets[rows, outputs])
+        torch.tensor(a, dtype=torch.float32) for a in (split.X_train[rows], targets[rows, outputs])
     )
+    which = torch.eye(len(sizes))[outputs]
 
-    def term(length_scale: float, only: int | None = None) -> gpytorch.kernels.Kernel:
-        along, across = RBFKernel(active_dims=[0]), IndexKernel(count, rank=1, active_dims=[1])
-        along.lengthscale = length_scale
-        if only is not None:
-            across.covar_factor.data, across.var = (
-                torch.eye(count)[:, [only]],
-                torch.full((count,), 1e-8),
-            )
-        return along * across
+    def rbf(length_scale: float) -> RBFKernel:
+        return RBFKernel().initialize(lengthscale=length_scale)
 
     class Model(gpytorch.models.ExactGP):
         def __init__(self) -> None:
             super().__init__(X, y, gpytorch.likelihoods.GaussianLikelihood())
-            self.kernel = gpytorch.kernels.AdditiveKernel(
-                term(1.0), term(0.1), *(term(0.3, j) for j in range(count))
-            )
+            self.along = torch.nn.ModuleList([rbf(1.0), rbf(0.1)])
+            self.across = torch.nn.ModuleList(IndexKernel(len(sizes), rank=1) for _ in range(2))
+            self.private = torch.nn.ModuleList(ScaleKernel(rbf(0.3)) for _ in sizes)
 
         def forward(self, x: torch.Tensor) -> gpytorch.distributions.MultivariateNormal:
-            return gpytorch.distributions.MultivariateNormal(torch.zeros(len(x)), self.kernel(x))
+            # Written with GPyTorch's own product of kernels, this needs over 21 GB.
+            parts = zip(self.private, x.split(sizes), strict=True)
+            matrix = torch.block_diag(*(kernel(part).to_dense() for kernel, part in parts))
+            for along, across in zip(self.along, self.across, strict=True):
+                mixing = which @ across.covar_matrix.to_dense() @ which.T
+                matrix = matrix + along(x).to_dense() * mixing
+            return gpytorch.distributions.MultivariateNormal(
+                torch.zeros(len(x)), to_linear_operator(matrix)
+            )
 
+    torch.manual_seed(0)
+    torch.set_flush_denormal(True)
     model = Model().train()
+    likelihood = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
     optimizer = torch.optim.Adam(model.parameters(), lr=0.1)
-    (-gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)(model(X), y)).backward()
-    optimizer.step()
+    losses = []
+    for _ in range(25):
+        optimizer.zero_grad()
+        loss = -likelihood(model(X), y)
+        loss.backward()
+        optimizer.step()
+        losses.append(round(loss.item(), 3))
+    print(f"GPyTorch is stopped early. Its loss at every fourth step: {losses[::4]}")
+
+
+def gpytorch_svgp(split: Split) -> tuple[np.ndarray, np.ndarray]:
+    """Fit GPyTorch's SVGP: Matérn 3/2, 512 learned points, and 20 epochs of batches of 1,024."""
+    import gpytorch
+    import torch
+
+    centre, spread = split.X_train.mean(axis=0), split.X_train.std(axis=0) + 1e-12
+    X, new, y = (
+        torch.tensor(a, dtype=torch.float32)
+        for a in (
+            (split.X_train - centre) / spread,
+            (split.X_test - centre) / spread,
+            split.y_train,
+        )
+    )
+
+    class Model(gpytorch.models.ApproximateGP):
+        def __init__(self) -> None:
+            points = X[torch.randperm(len(X))[:512]]
+            values = gpytorch.variational.CholeskyVariationalDistribution(512)
+            super().__init__(gpytorch.variational.VariationalStrategy(self, points, values))
+            inner = gpytorch.kernels.MaternKernel(1.5, ard_num_dims=X.shape[1])
+            self.mean, self.kernel = gpytorch.means.ZeroMean(), gpytorch.kernels.ScaleKernel(inner)
+
+        def forward(self, x: torch.Tensor) -> gpytorch.distributions.MultivariateNormal:
+            return gpytorch.distributions.MultivariateNormal(self.mean(x), self.kernel(x))
+
+    torch.manual_seed(0)
+    torch.set_flush_denormal(True)
+    model, noise = Model(), gpytorch.likelihoods.GaussianLikelihood()
+    bound = gpytorch.mlls.VariationalELBO(noise, model, len(y))
+    optimizer = torch.optim.Adam(bound.parameters(), lr=0.02)
+    for _ in range(20):
+        for rows in torch.randperm(len(y)).split(1024):
+            optimizer.zero_grad()
+            (-bound(model(X[rows]), y[rows])).backward()
+            optimizer.step()
+    with torch.no_grad():
+        found = noise.eval()(model.eval()(new))
+        return found.mean.numpy(), found.stddev.numpy()
+
+
+def boosted_trees(split: Split) -> tuple[np.ndarray, np.ndarray] | np.ndarray:
+    """Fit scikit-learn's gradient boosting. Its error bar is its RMSE on a tenth held out."""
+    from sklearn import ensemble
+
+    X, y = split.X_train, split.y_train
+    if y.dtype.kind != "f":
+        model = ensemble.HistGradientBoostingClassifier(l2_regularization=1.0, random_state=0)
+        return model.fit(X, y).predict_proba(split.X_test)
+    held = np.random.default_rng(0).random(len(y)) < 0.1
+    model = ensemble.HistGradientBoostingRegressor(max_iter=1000, random_state=0)
+    error = np.std(model.fit(X[~held], y[~held]).predict(X[held]) - y[held])
+    return model.predict(split.X_test), np.full(len(split.y_test), error)

@@ -16,19 +16,27 @@ from typing import Any
 
 import numpy as np
 import peers
-from cases import DATA, LCBENCH, Split
+from cases import CLASSES, DATA, LCBENCH, UCI, Split
 from measure import isolated
 from sklearn.gaussian_process.kernels import RBF
 
-from skgrid import GappyGridGP, GridImputer, LargeLinearGP, LatentKroneckerGP, metrics
+from skgrid import (
+    GappyGridGP,
+    GridImputer,
+    LargeLinearGP,
+    LatentKroneckerGP,
+    NearestNeighborGP,
+    NearestNeighborGPClassifier,
+    metrics,
+)
 
 
 @dataclass(frozen=True)
 class Case:
     data: str
     model: Callable[[], Any]
-    peer: int | Callable[[Split], Any] | None
-    """A peer to run on the same data, or a number of BoTorch's steps on ``lcbench_higgs``."""
+    peers: tuple[int | Callable[[Split], Any], ...] = ()
+    """Peers to run on the same data, or a number of BoTorch's steps on ``lcbench_higgs``."""
 
 
 class Imputing:
@@ -47,7 +55,7 @@ class Imputing:
 
 CASES = {
     **{
-        name: Case(name, LatentKroneckerGP, 3 if name == "lcbench_higgs" else 6)
+        name: Case(name, LatentKroneckerGP, (3 if name == "lcbench_higgs" else 6,))
         for name in (
             *(f"lcbench_{set_}" for set_ in LCBENCH),
             "era5_uk",
@@ -56,51 +64,68 @@ CASES = {
         )
     },
     "modis_clouds": Case(
-        "modis_clouds", GappyGridGP, partial(peers.gpboost_vecchia, smoothness=0.5)
+        "modis_clouds", GappyGridGP, (partial(peers.gpboost_vecchia, smoothness=0.5),)
     ),
-    "fx2007": Case("fx2007", LargeLinearGP, None),
-    "fx2007_paper": Case("fx2007", partial(LargeLinearGP, RBF(10.0), rank=2), None),
+    "fx2007": Case("fx2007", LargeLinearGP),
+    "fx2007_paper": Case("fx2007", partial(LargeLinearGP, RBF(10.0), rank=2)),
     "fx2007_adadelta": Case(
-        "fx2007", partial(LargeLinearGP, RBF(10.0), rank=2, optimizer="adadelta"), None
+        "fx2007", partial(LargeLinearGP, RBF(10.0), rank=2, optimizer="adadelta")
     ),
-    "solent_weather": Case("solent_weather", LargeLinearGP, None),
+    "solent_weather": Case("solent_weather", LargeLinearGP),
     "solent_weather_paper": Case(
         "solent_weather",
         partial(LargeLinearGP, [RBF(1.0), RBF(0.1)], rank=1, private_kernel=RBF(0.3)),
-        peers.gpytorch_first_step,
+        (peers.gpytorch_25_steps,),
     ),
-    "sarcos": Case("sarcos", Imputing, None),
+    "sarcos": Case("sarcos", Imputing),
+    **{f"nn_{n}": Case(f"uci_{n}", NearestNeighborGP, (peers.boosted_trees,)) for n in UCI},
+    "nn_kin40k": Case(
+        "uci_kin40k",
+        NearestNeighborGP,
+        (peers.boosted_trees, peers.gpytorch_svgp, partial(peers.gpboost_vecchia, smoothness=1.5)),
+    ),
+    "nn_kin40k_copies": Case("uci_kin40k_copies", NearestNeighborGP),
+    **{
+        f"class_{name}": Case(f"class_{name}", NearestNeighborGPClassifier, (peers.boosted_trees,))
+        for name in CLASSES
+    },
 }
 
 
-def scores(split: Split, mean: np.ndarray, std: np.ndarray, start: float) -> dict[str, float]:
-    return {
-        "seconds": time.perf_counter() - start,
-        "rmse": float(np.sqrt(np.nanmean((mean - split.y_test) ** 2))),
-        "smse": metrics.smse(split.y_test, mean, split.y_train),
-        "nll": metrics.nll(split.y_test, mean, std),
-        "coverage": metrics.coverage(split.y_test, mean, std),
+def scores(split: Split, found: Any, start: float) -> dict[str, float]:
+    """Score a mean and standard deviation, class probabilities, or None from a stopped peer."""
+    row = dict.fromkeys(["rmse", "smse", "nll", "coverage"], np.nan)
+    row["seconds"] = time.perf_counter() - start
+    if found is None:
+        return row
+    if not isinstance(found, tuple):
+        truth = np.searchsorted(np.unique(split.y_train), split.y_test)
+        loss = -np.log(found[np.arange(len(truth)), truth]).mean()
+        return row | {"rmse": np.mean(found.argmax(axis=1) != truth), "nll": loss}
+    return row | {
+        "rmse": float(np.sqrt(np.nanmean((found[0] - split.y_test) ** 2))),
+        "smse": metrics.smse(split.y_test, found[0], split.y_train),
+        "nll": metrics.nll(split.y_test, *found),
+        "coverage": metrics.coverage(split.y_test, *found),
     }
 
 
-def run_ours(name: str, folder: Path) -> dict[str, float]:
+def run_ours(name: str, folder: Path, spread: bool) -> dict[str, float]:
     split, start = DATA[CASES[name].data](folder), time.perf_counter()
     model = CASES[name].model().fit(split.X_train, split.y_train)
-    model.predict(split.X_test)
-    for_mean = time.perf_counter() - start
-    return scores(split, *model.predict(split.X_test, return_std=True), start) | {
-        "for_mean": for_mean
-    }
-
-
-def run_peer(name: str, folder: Path) -> dict[str, float]:
-    split, start = DATA[CASES[name].data](folder), time.perf_counter()
-    found = CASES[name].peer(split)
-    if found is None:  # It was stopped before it could predict.
-        return dict.fromkeys(["rmse", "smse", "nll", "coverage"], np.nan) | {
-            "seconds": time.perf_counter() - start
+    if hasattr(model, "predict_proba"):
+        return scores(split, model.predict_proba(split.X_test), start)
+    if not spread:
+        return scores(split, (model.predict(split.X_test), np.ones_like(split.y_test)), start) | {
+            "nll": np.nan,
+            "coverage": np.nan,
         }
-    return scores(split, *found, start)
+    return scores(split, model.predict(split.X_test, return_std=True), start)
+
+
+def run_peer(name: str, number: int, folder: Path) -> dict[str, float]:
+    split, start = DATA[CASES[name].data](folder), time.perf_counter()
+    return scores(split, CASES[name].peers[number](split), start)
 
 
 @cache
@@ -110,22 +135,19 @@ def botorch_steps(folder: Path) -> list[float]:
     return steps
 
 
-def compare(name: str, folder: Path, ours: dict[str, float]) -> str:
-    peer = CASES[name].peer
-    if peer is None:
-        return ""
-    if isinstance(peer, int):
-        return f"{ours['seconds'] / botorch_steps(folder)[peer - 1]:.2f} of {peer} BoTorch steps"
-    theirs, peak = isolated(run_peer, name, folder)
-    print(
-        f"{line(getattr(peer, 'func', peer).__name__, theirs)}{theirs['seconds']:9.1f}{peak:6.2f}"
-    )
-    whole, for_mean = (ours[key] / theirs["seconds"] for key in ("seconds", "for_mean"))
-    return f"{whole:.3f}, or {for_mean:.3f} for the mean"
+def compare(name: str, folder: Path, seconds: float) -> None:
+    for number, peer in enumerate(CASES[name].peers):
+        if isinstance(peer, int):
+            print(f"  {seconds / botorch_steps(folder)[peer - 1]:.2f} of {peer} BoTorch steps")
+            continue
+        row, peak = isolated(run_peer, name, number, folder)
+        title = f"  {getattr(peer, 'func', peer).__name__}"
+        print(f"{line(title, row)}{peak:6.2f}{seconds / row['seconds']:13.3f}", flush=True)
 
 
 def line(name: str, row: dict[str, float]) -> str:
-    return f"{name:26}{row['rmse']:8.4f}{row['smse']:8.3f}{row['nll']:8.3f}{row['coverage']:10.3f}"
+    quality = f"{row['rmse']:8.4f}{row['smse']:8.3f}{row['nll']:8.3f}{row['coverage']:10.3f}"
+    return f"{name:26}{quality}{row['seconds']:9.1f}"
 
 
 def main() -> None:
@@ -133,21 +155,20 @@ def main() -> None:
     parser.add_argument("--data", type=Path, required=True, help="the folder of data files")
     parser.add_argument("--cases", nargs="+", default=["*"], help=f"patterns among {list(CASES)}")
     parser.add_argument("--no-peer", action="store_true", help="run skgrid alone")
+    parser.add_argument("--mean-only", action="store_true", help="leave out the error bars")
     options = parser.parse_args()
     names = [name for name in CASES if any(fnmatch.fnmatch(name, p) for p in options.cases)]
     if not names or not options.data.is_dir():
         parser.error("--data must be a folder, and --cases must match a case.")
 
-    print(f"{'case':26}    RMSE    SMSE     NLL  coverage  seconds    GB  time / peer")
+    print("For a classifier, RMSE is the share of errors and NLL is the log loss.")
+    print(f"{'case':26}    RMSE    SMSE     NLL  coverage  seconds    GB  ours / peer")
     curves = []
     for name in names:
-        row, peak = isolated(run_ours, name, options.data)
-        ratio = (
-            f"{row['for_mean']:.1f} s for the mean"
-            if options.no_peer
-            else compare(name, options.data, row)
-        )
-        print(f"{line(name, row)}{row['seconds']:9.1f}{peak:6.2f}  {ratio}", flush=True)
+        row, peak = isolated(run_ours, name, options.data, not options.mean_only)
+        print(f"{line(name, row)}{peak:6.2f}", flush=True)
+        if not options.no_peer:
+            compare(name, options.data, row["seconds"])
         curves += [row] if name.startswith("lcbench") else []
     if len(curves) > 1:
         print(line("lcbench mean", {key: np.mean([r[key] for r in curves]) for key in curves[0]}))

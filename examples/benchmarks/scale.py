@@ -10,6 +10,7 @@ import time
 import tracemalloc
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,14 @@ from measure import isolated
 from scipy.signal import lfilter
 from sklearn.gaussian_process.kernels import RBF, Matern
 
-from skgrid import GappyGridGP, LargeLinearGP, LatentKroneckerGP, datasets, metrics
+from skgrid import (
+    GappyGridGP,
+    LargeLinearGP,
+    LatentKroneckerGP,
+    NearestNeighborGP,
+    datasets,
+    metrics,
+)
 from skgrid._grid.factors import find_factors
 from skgrid._tables.table import read_table
 
@@ -109,6 +117,25 @@ def many_outputs(n_rows: int) -> str:
     )
 
 
+def scattered(model: Callable[[], Any], n_rows: int, n_columns: int) -> str:
+    """Fit a smooth function of ten columns or of ten mixtures of them, with noise of 0.1."""
+    rng = np.random.default_rng(0)
+    X = hidden = rng.standard_normal((n_rows + 2000, 10))
+    if n_columns != 10:
+        X = hidden @ rng.normal(size=(10, n_columns)) + rng.normal(0, 0.01, (len(X), n_columns))
+    y = np.sin(hidden / 2 + np.roll(hidden, 1, axis=1) / 3).sum(axis=1) / 2
+    y += rng.normal(0, 0.1, len(y))
+    del hidden
+    start = time.perf_counter()
+    fitted = model().fit(X[:n_rows], y[:n_rows])
+    seconds, (mean, std) = time.perf_counter() - start, fitted.predict(X[n_rows:], return_std=True)
+    return (
+        f"{seconds:.0f} s to fit, {time.perf_counter() - start - seconds:.0f} s to predict, RMSE "
+        f"{np.std(mean - y[n_rows:]):.4f}, coverage {metrics.coverage(y[n_rows:], mean, std):.3f}, "
+        f"{X.nbytes / 1e9:.2f} GB of data"
+    )
+
+
 def gap_sweep() -> str:
     """Time each solver against the share of gaps, and save ``gap_sweep.png``."""
     import matplotlib.pyplot as plt
@@ -157,6 +184,8 @@ CASES: dict[str, Callable[[], str]] = {
     "outputs_1m": partial(many_outputs, 1_000_000),
     "long_20k": partial(series, 8, 20_000, spread=False),
     "long_200k": partial(series, 8, 200_000, spread=False),
+    "nn_100k": partial(scattered, NearestNeighborGP, 100_000, 10),
+    "nn_1m": partial(scattered, NearestNeighborGP, 1_000_000, 10),
 }
 
 if __name__ == "__main__":

@@ -154,3 +154,17 @@ def starting_noise(noise: Any, white: float, n_outputs: int, default: float) -> 
             f"output(s), but is {noise!r}."
         )
     return np.broadcast_to(values + white, n_outputs).copy()
+
+
+def with_smoothness(kernel: sk.Kernel, nu: float) -> sk.Kernel:
+    """Return a copy in which every Matérn kernel has this ``nu``."""
+    names = [name for name in kernel.get_params() if name.split("__")[-1] == "nu"]
+    return clone(kernel).set_params(**dict.fromkeys(names, nu))
+
+
+def lacks_distance(kernel: sk.Kernel, n_columns: int) -> bool:
+    """Say whether some part of a kernel can tie distant rows more closely than near ones."""
+    distant = sk.ExpSineSquared | sk.DotProduct | sk.PairwiseKernel
+    parts = [part for part, _ in _leaves(kernel, list(range(n_columns)))]
+    inner = (getattr(part, "kernel", part) for part in parts)
+    return any(isinstance(part, distant) for part in inner)

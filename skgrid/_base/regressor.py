@@ -41,6 +41,15 @@ class Posterior(ABC):
     def covariance(self, X: np.ndarray, outputs: Sequence[int]) -> np.ndarray:
         """Return the joint covariance of some outputs, ordered by row and then by output."""
 
+    def predictive(
+        self, X: np.ndarray, spread: bool, include_noise: bool
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return `moments`, with the noise added on request."""
+        mean, variance = self.moments(X, spread)
+        return mean, variance + self.noise(
+            X
+        ) if variance is not None and include_noise else variance
+
     def consistent_covariance(self, X: np.ndarray, outputs: Sequence[int]) -> np.ndarray:
         """Return `covariance`, rescaled so that its diagonal is exactly that of `moments`."""
         size = len(X) * len(outputs)
@@ -264,10 +273,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, Estimator):
 def _predict_chunk(
     posterior: Posterior, rows: slice, inputs: np.ndarray, spread: bool, include_noise: bool
 ) -> tuple[slice, np.ndarray, np.ndarray | None]:
-    mean, variance = posterior.moments(inputs, spread)
-    if variance is not None and include_noise:
-        variance = variance + posterior.noise(inputs)
-    return rows, mean, variance
+    return rows, *posterior.predictive(inputs, spread, include_noise)
 
 
 def predict_with_std(estimator: Any, X: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -21,8 +21,9 @@ from .._linalg.backend import (
 )
 from .._linalg.operators import Kronecker
 from .._tables.keys import distinct_rows
+from .._tables.table import Observations
 from ..kernels._evaluate import evaluate
-from .model import Mixture, Observations
+from .model import Mixture
 
 
 class DenseMixture:

@@ -9,8 +9,9 @@ import numpy as np
 import scipy.sparse
 
 from .._linalg.toeplitz import even_step
+from .._tables.table import Observations
 from ..kernels._evaluate import evaluate
-from .model import Mixture, Observations
+from .model import Mixture
 
 MOST_NODES = 2**21
 """The most grid nodes, counted once for each output."""

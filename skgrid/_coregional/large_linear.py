@@ -16,11 +16,11 @@ from .._base.regressor import Posterior, Regressor
 from .._linalg.backend import select_backend, to_host
 from .._tables.columns import Column, as_given
 from .._tables.limits import MOST_DENSE_ROWS, TooLargeError, require_memory
-from .._tables.table import Scaling, Table, read_long_table
+from .._tables.table import Observations, Scaling, Table, read_long_table
 from .dense import DenseMixture
 from .interpolation import EvenGrid, choose_grid
 from .learning import learn_by_adadelta, learn_by_newton
-from .model import Mixture, Observations
+from .model import Mixture
 from .posterior import LongPosterior, WidePosterior
 from .representations import cheapest_representation
 from .start import starting_mixture
@@ -193,14 +193,7 @@ class LargeLinearGP(Regressor):
                 "long": (position, levels, asdict(table.scaling)),
                 "scaling": asdict(Scaling(np.zeros(1), np.ones(1), True)),
             }
-        data = Observations(
-            table.inputs[table.rows],
-            table.outputs,
-            table.values,
-            table.weights,
-            table.scatter,
-            table.repeats,
-        )
+        data = table.observations()
         learning = self.optimizer is not None and table.informative
         names = ("kernel", "private_kernel", "rank", "coregionalization", "noise")
         model = starting_mixture(

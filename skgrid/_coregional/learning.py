@@ -11,8 +11,9 @@ from .._base.defaults import column_spreads
 from .._base.optimize import AdaDelta, Slope, added, newton, with_prior
 from .._base.progress import progress_bar
 from .._linalg.backend import Backend
+from .._tables.table import Observations
 from .dense import DenseMixture
-from .model import Mixture, Observations
+from .model import Mixture
 
 PATCH_ROWS, MOST_PATCHES = 600, 24
 GRADIENT_DROP, PATIENCE = 0.2, 5

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -12,26 +12,9 @@ from .._base.defaults import NOISE_BOUNDS
 from .._linalg.backend import Array, Backend
 from .._linalg.operators import Kronecker
 from .._tables.keys import distinct_rows
+from .._tables.table import Observations
 from ..kernels import Coregional
 from ..kernels._evaluate import Evaluation, diagonal, evaluate
-
-
-@dataclass(frozen=True)
-class Observations:
-    """One row for each observed pair of an input and an output, as in `Table`."""
-
-    inputs: np.ndarray
-    outputs: np.ndarray
-    values: np.ndarray
-    weights: np.ndarray
-    scatter: np.ndarray
-    repeats: np.ndarray
-
-    def __len__(self) -> int:
-        return len(self.outputs)
-
-    def subset(self, keep: np.ndarray) -> Observations:
-        return Observations(*(getattr(self, field.name)[keep] for field in fields(self)))
 
 
 @dataclass(frozen=True)

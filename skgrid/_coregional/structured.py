@@ -14,9 +14,10 @@ from .._linalg.minres import minimal_residual
 from .._linalg.operators import Operator, Sparse
 from .._linalg.preconditioners import Woodbury
 from .._linalg.threads import one_blas_thread
+from .._tables.table import Observations
 from ..kernels._evaluate import evaluate
 from .interpolation import EvenGrid
-from .model import Mixture, Observations
+from .model import Mixture
 from .preconditioners import Autoregressive, Pooled
 from .representations import REPRESENTATIONS, Spectra
 

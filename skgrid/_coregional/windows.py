@@ -7,9 +7,10 @@ from scipy.spatial import KDTree
 
 from .._linalg.backend import Backend
 from .._tables.keys import Keys, members_of
+from .._tables.table import Observations
 from .dense import DenseMixture
 from .interpolation import EvenGrid
-from .model import Mixture, Observations
+from .model import Mixture
 
 WINDOW = 1500
 FEWEST_NODES = 64

@@ -163,10 +163,10 @@ def covariance_root(matrix: Array) -> Array:
     return vectors * xp.sqrt(xp.clip(values, 0.0, None))
 
 
-def add_diagonal(matrix: Array, diagonal: Array | float) -> Array:
+def add_diagonal(matrix: Array, diagonal: Array | float, overwrite: bool = False) -> Array:
     """Return ``matrix + diag(diagonal)``, over any leading batch axes."""
     if is_numpy_array(matrix):
-        result = matrix.copy()
+        result = matrix if overwrite and matrix.flags.writeable else matrix.copy()
         np.einsum("...ii->...i", result)[...] += diagonal
         return result
     scale = diagonal if isinstance(diagonal, float) else diagonal[..., None]
@@ -193,12 +193,17 @@ def squared_distances(left: Array, right: Array) -> Array:
         return scipy.spatial.distance.cdist(left, right, "sqeuclidean")
     if n_columns <= 2:
         return sum((left[..., :, None, j] - right[..., None, :, j]) ** 2 for j in range(n_columns))
-    squares = (-2 * left) @ right.mT
-    squares += xp.vecdot(left, left)[..., :, None]
-    squares += xp.vecdot(right, right)[..., None, :]
-    if left is right:
+    # With the lengths as two more columns, one product makes the whole matrix.
+    first, second = (xp.vecdot(rows, rows)[..., None] for rows in (left, right))
+    squares = xp.abs(  # Cancellation can leave a tiny negative number.
+        xp.concat([-2 * left, first, xp.ones_like(first)], axis=-1)
+        @ xp.concat([right, xp.ones_like(second), second], axis=-1).mT
+    )
+    if left is right and is_numpy_array(left):
+        np.einsum("...ii->...i", squares)[...] = 0
+    elif left is right:
         squares *= 1 - Backend.of(left).eye(left.shape[-2])
-    return xp.abs(squares)  # Cancellation can leave a tiny negative number.
+    return squares
 
 
 def real_fft(array: Array, shape: Sequence[int]) -> Array:

@@ -6,12 +6,16 @@ Waking a thread pool costs more than a small product, and its idle threads spin 
 from __future__ import annotations
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
+from joblib import effective_n_jobs
 from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
 
 _lock = threading.Lock()
 _holders: list[Any] = []
@@ -33,3 +37,23 @@ def one_blas_thread(wanted: bool = True) -> Iterator[None]:
             limiter = _holders.pop()
             if not _holders:
                 limiter.restore_original_limits()
+
+
+def blocks(count: int, size: int) -> list[slice]:
+    """Cut ``range(count)`` into slices of at most ``size``."""
+    size = max(1, size)
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+def in_threads(job: Callable[[Any], T], parts: Sequence[Any], n_jobs: int | None) -> list[T]:
+    """Run a job on each part, with one BLAS thread each. None takes as many threads as BLAS has."""
+    if len(parts) == 1:
+        return [job(parts[0])]
+    if n_jobs is None:
+        pools = _controller().select(user_api="blas").info()
+        n_jobs = min((pool["num_threads"] for pool in pools), default=-1)
+    with one_blas_thread():
+        if effective_n_jobs(n_jobs) == 1:
+            return [job(part) for part in parts]
+        with ThreadPoolExecutor(effective_n_jobs(n_jobs)) as pool:
+            return list(pool.map(job, parts))

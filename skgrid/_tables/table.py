@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,28 @@ class Scaling:
     scale: np.ndarray
     flat: bool
     """Whether predictions have one dimension, as they do for a single output."""
+
+
+@dataclass(frozen=True)
+class Observations:
+    """One row for each observed pair of an input and an output, as in `Table`."""
+
+    inputs: np.ndarray
+    outputs: np.ndarray
+    values: np.ndarray
+    weights: np.ndarray
+    scatter: np.ndarray
+    repeats: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.outputs)
+
+    def repeat_totals(self) -> np.ndarray:
+        """Return each output's ``scatter`` and ``repeats``."""
+        return np.array([np.bincount(self.outputs, part) for part in (self.scatter, self.repeats)])
+
+    def subset(self, keep: np.ndarray) -> Observations:
+        return Observations(*(getattr(self, field.name)[keep] for field in fields(self)))
 
 
 @dataclass(frozen=True)
@@ -62,6 +84,12 @@ class Table:
         """The mean square of the normalised targets, or 1 if they are all zero."""
         squares = self.weights @ self.values**2 + self.scatter.sum()
         return float(squares / self.weights.sum()) or 1.0
+
+    def observations(self) -> Observations:
+        inputs = self.inputs if len(self.rows) == len(self.inputs) else self.inputs[self.rows]
+        return Observations(
+            inputs, self.outputs, self.values, self.weights, self.scatter, self.repeats
+        )
 
     def mute_constant_outputs(self) -> Table:
         """Keep outputs that never vary from steering what is learned for the rest.
@@ -199,10 +227,10 @@ def build_table(
     rises = values - values[starts][group]
     mean_rise = np.add.reduceat(weights * rises, starts) / totals
     scatter = np.add.reduceat(weights * (rises - mean_rise[group]) ** 2, starts)
-    different = np.bincount(group[np.diff(rises, prepend=0) > 0], minlength=len(starts))
-    # Equal targets at one input are copies of a row, unless other repeats show that targets
-    # vary. Counting copies as evidence would drive the noise to zero.
-    chance_ties = 2 * np.count_nonzero(different) > np.count_nonzero(counts > 1)
+    varies = scatter > 0
+    # Equal targets at one input are copies of a row, unless other targets there, or most repeats
+    # elsewhere, vary. Counting copies as evidence would drive the noise to zero.
+    chance_ties = 2 * (counts - 1) @ varies > np.sum(counts - 1)
     rows, outputs = np.divmod(cells[starts], len(columns))
     means = values[starts] + mean_rise
     scaling = _scaling(outputs, means, totals, scatter, normalize)
@@ -216,7 +244,7 @@ def build_table(
         totals,
         scatter / scaling.scale[outputs] ** 2,
         counts,
-        counts - 1 if chance_ties else different,
+        (counts - 1) * (varies | chance_ties),
         float(np.log(weights).sum() - np.log(totals).sum()),
     )
 

@@ -25,12 +25,23 @@ class Evaluation:
     tangents: Callable[[], Iterator[Array]]
     """Yields ``∂K/∂θ`` for each free parameter in turn."""
     shortcut: Callable[[Array], np.ndarray] | None = None
+    product_shortcut: Callable[[Array, Array | None], list[Array]] | None = None
 
     def gradient(self, weights: Array) -> np.ndarray:
         """Return ``Σ weights ∘ ∂K/∂θ`` for every free parameter."""
         if self.shortcut is not None:
             return self.shortcut(weights)
         return np.array([total(weights * tangent) for tangent in self.tangents()])
+
+    def products(self, vectors: Array, weights: Array | None = None) -> list[Array]:
+        """Return ``(weights ∘ ∂K/∂θ) v`` as blocks of columns, one column for each parameter."""
+        if self.product_shortcut is not None:
+            return self.product_shortcut(vectors, weights)
+        return [weighted(tangent, weights) @ vectors[..., None] for tangent in self.tangents()]
+
+
+def weighted(matrix: Array, weights: Array | None) -> Array:
+    return matrix if weights is None else matrix * weights
 
 
 def evaluate(kernel: sk.Kernel, left: Array, right: Array | None = None) -> Evaluation:
@@ -99,15 +110,25 @@ def radial_profile(nu: float, squares: Array) -> tuple[Array, Callable[[], Array
     # Capping the exponent avoids subnormal numbers, which slow every later product.
     cap = 40.0 if squares.dtype == xp.float32 else 200.0
     if nu == math.inf:
-        matrix = xp.exp(-xp.clip(squares / 2, None, cap))
+        matrix = xp.exp(xp.clip(squares * -0.5, -cap, None))
         return matrix, lambda: matrix
-    reach = xp.clip(xp.sqrt(2 * nu * squares), None, cap)
-    decay = xp.exp(-reach)
+    fall = xp.sqrt(xp.clip(squares, None, cap**2 / (2 * nu)))
+    fall *= -math.sqrt(2 * nu)
+    decay = xp.exp(fall)
     if nu == 0.5:
-        return decay, lambda: decay / xp.where(reach > 0, reach, xp.full_like(reach, math.inf))
+        # Closer than this, the distance is rounding, which the division would blow up.
+        least = math.sqrt(xp.finfo(squares.dtype).eps)
+        return decay, lambda: decay / xp.clip(-fall, least, None)
     if nu == 1.5:
-        return (1 + reach) * decay, lambda: 3 * decay
-    return (1 + reach + reach * reach / 3) * decay, lambda: 5 / 3 * (1 + reach) * decay
+        matrix = 1 - fall
+        matrix *= decay
+        return matrix, lambda: 3 * decay
+    matrix = fall * (1 / 3)
+    matrix -= 1
+    matrix *= fall
+    matrix += 1
+    matrix *= decay
+    return matrix, lambda: 5 / 3 * (1 - fall) * decay
 
 
 def _matern(kernel: Any, left: Array, right: Array) -> Evaluation:
@@ -135,7 +156,13 @@ def _matern(kernel: Any, left: Array, right: Array) -> Evaluation:
         axes = tuple(range(a.ndim - 1))
         return to_host(sum(xp.sum(t, axis=axes, dtype=xp.float64) for t in (first, second)))
 
-    return Evaluation(matrix, tangents, gradient)
+    def products(vectors: Array, weights: Array | None) -> list[Array]:
+        v, count = vectors[..., None], a.shape[-1]
+        moved = b * v
+        sums = weighted(slope(), weights) @ xp.concat([moved, moved * b, v], axis=-1)
+        return [a * (a * sums[..., -1:] - 2 * sums[..., :count]) + sums[..., count:-1]]
+
+    return Evaluation(matrix, tangents, gradient, products)
 
 
 def _rational_quadratic(kernel: Any, left: Array, right: Array) -> Evaluation:
@@ -170,6 +197,7 @@ def _sum(kernel: Any, left: Array, right: Array) -> Evaluation:
         a.matrix + b.matrix,
         lambda: (tangent for part in (a, b) for tangent in part.tangents()),
         lambda weights: np.concatenate([a.gradient(weights), b.gradient(weights)]),
+        lambda vectors, weights: a.products(vectors, weights) + b.products(vectors, weights),
     )
 
 
@@ -180,6 +208,9 @@ def _product(kernel: Any, left: Array, right: Array) -> Evaluation:
         a.matrix * b.matrix,
         lambda: (tangent * other for part, other in pairs for tangent in part.tangents()),
         lambda weights: np.concatenate([part.gradient(weights * other) for part, other in pairs]),
+        lambda vectors, weights: [
+            block for p, other in pairs for block in p.products(vectors, weighted(other, weights))
+        ],
     )
 
 

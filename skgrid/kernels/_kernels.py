@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from sklearn.gaussian_process.kernels import Hyperparameter, Kernel
 
 from .._linalg.backend import Array, Backend, to_host
-from ._evaluate import RULES, Evaluation, diagonal, evaluate, same_rows
+from ._evaluate import RULES, Evaluation, diagonal, evaluate, same_rows, weighted
 
 Bounds = tuple[float, float] | str
 
@@ -271,7 +271,7 @@ class Coregional(_OwnKernel):
         def spread(table: np.ndarray) -> Array:
             return a @ backend.array(table) @ b.mT + unseen * float(np.trace(table) / size)
 
-        def tangents() -> Iterator[Array]:
+        def tables() -> Iterator[np.ndarray]:
             for position in np.flatnonzero(self._free()):
                 half = np.zeros((size, size))
                 if position < size:
@@ -279,7 +279,17 @@ class Coregional(_OwnKernel):
                 else:
                     level, column = divmod(position - size, mixing.shape[1])
                     half[level] = mixing[:, column]
-                yield spread(half + half.T)
+                yield half + half.T
+
+        def products(vectors: Array, weights: Array | None) -> list[Array]:
+            v = vectors[..., None]
+            sums = (xp.ones_like(unseen) if weights is None else weights) @ (b * v)
+            lone = weighted(unseen, weights) @ v
+            return [
+                xp.vecdot(a @ backend.array(table), sums)[..., None]
+                + lone * float(np.trace(table) / size)
+                for table in tables()
+            ]
 
         def gradient(weights: Array) -> np.ndarray:
             table = to_host(xp.sum(xp.reshape(a.mT @ weights @ b, (-1, size, size)), axis=0))
@@ -287,7 +297,9 @@ class Coregional(_OwnKernel):
             both = np.diag(table) * kappa, ((table + table.T) @ mixing).ravel()
             return np.concatenate(both)[self._free()]
 
-        return Evaluation(spread(self.covariance()), tangents, gradient)
+        return Evaluation(
+            spread(self.covariance()), lambda: map(spread, tables()), gradient, products
+        )
 
     def __repr__(self) -> str:
         if self._size() is None:

@@ -27,7 +27,10 @@ import skgrid
 
 ESTIMATORS = [kind() for name in skgrid.__all__ if isinstance(kind := getattr(skgrid, name), type)]
 # Small tables take each estimator's dense path, so these force the ones meant for large tables.
-VARIANTS = [skgrid.LatentKroneckerGP(solver="fill", n_samples=64)]
+VARIANTS = [
+    skgrid.LatentKroneckerGP(solver="fill", n_samples=64),
+    skgrid.NearestNeighborGP(n_neighbors=30),
+]
 
 
 @pytest.fixture(params=[*filter(is_regressor, ESTIMATORS), *VARIANTS], ids=repr)
@@ -122,6 +125,12 @@ def test_many_rows_on_few_points_reveal_the_noise(model):
     mean, std = both(model.fit(rows, field(rows) + 0.3 * rng.normal(size=len(rows))), points)
     assert np.abs(mean - field(points)).max() < 0.08
     assert_allclose(std, 0.3, rtol=0.02)
+
+
+def test_ties_among_repeats_that_vary_do_not_inflate_the_noise(model):
+    extra = np.where(np.arange(2000) % 2, 0.05, -0.05) + field(X[:1])
+    model.fit(np.r_[X, X[:30], np.tile(X[0], (2000, 1))], np.r_[y, y[:30], extra])
+    assert both(model, X[:1])[1] == pytest.approx(0.05, rel=0.1)
 
 
 def test_noise_free_data_is_interpolated(model):

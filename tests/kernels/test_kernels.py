@@ -42,6 +42,12 @@ def test_values_and_derivatives_match_scikit_learn_and_finite_differences(kernel
     weights = np.random.default_rng(1).normal(size=(8, 8))
     gradient = result.gradient(backend.array(weights))
     assert_allclose(gradient, (expected * weights).sum(axis=(1, 2)), atol=1e-6)
+    for mask in (None, weights):
+        blocks = result.products(
+            backend.array(rows[:, 1]), mask if mask is None else backend.array(mask)
+        )
+        products = (expected if mask is None else expected * mask) @ rows[:, 1]
+        assert_allclose(np.hstack([to_host(block) for block in blocks]).T, products, atol=1e-6)
 
 
 def test_coregional_is_low_rank_plus_diagonal_and_isolates_unseen_levels():

@@ -1,0 +1,278 @@
+"""The nearest-neighbour classifier."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import ClassifierMixin
+from sklearn.gaussian_process.kernels import Kernel
+from sklearn.utils.class_weight import compute_class_weight
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import column_or_1d
+
+from .._base.estimator import COMMON_CONSTRAINTS, one_of
+from .._base.hyperparameters import Hyperparameters
+from .._base.regressor import explain_failures
+from .._linalg.threads import blocks
+from .._tables.frames import Frame, single_column
+from .._tables.keys import distinct_rows
+from .._tables.limits import require_memory
+from .._tables.schema import read_inputs
+from .._tables.table import Observations, read_weights, require_length
+from .classes import OneAgainstAll
+from .posterior import LatentPosterior
+from .problem import Model
+from .shared import CONSTRAINTS, NeighborEstimator
+
+OMEGA = 0.1
+"""Where the Pólya-Gamma variable starts."""
+
+
+class NearestNeighborGPClassifier(ClassifierMixin, NeighborEstimator):
+    """A GP classifier that predicts each row from its nearest neighbours.
+
+    Each class has a logit against all the others, and their probabilities are normalised. A
+    Pólya-Gamma variable makes the labels Gaussian, and learning maximises the leave-one-out
+    log probability of a sample of rows.
+
+    Parameters
+    ----------
+    kernel : scikit-learn kernel, default=None
+        In the units of ``X``, and shared by the classes. None is a Matérn kernel with a length
+        scale for each column, whose smoothness is learned too.
+    n_neighbors : "auto" or int, default="auto"
+        How many neighbours predict a row. "auto" takes the fewest, up to 128, that score about as
+        well as more do on left-out rows. Learning uses at most 48.
+    batch_size : int, default=4000
+        The most rows that learning scores at a time.
+    class_weight : dict, "balanced" or None, default=None
+        Multiplies the weight of each class's rows. "balanced" gives every class the same total.
+    optimizer : {"auto", None}, default="auto"
+        None keeps ``kernel`` as given, as the covariance of the logits.
+    max_iter : int or None, default=None
+        The most optimiser steps at any one sample size (100 if None).
+    dtype : {"auto", "float32", "float64"}, default="auto"
+        Has no effect: the local solves need double precision.
+    device : str, default="cpu"
+        Where to compute.
+    n_jobs : int, default=None
+        The threads that share the local solves. None takes as many as BLAS has.
+    random_state : int, RandomState or None, default=0
+        Seeds the sample of rows.
+    verbose : int, default=0
+        1 shows a progress bar.
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (n_classes,)
+        The labels, in sorted order.
+    kernel_ : kernel
+        The learned covariance of the logits.
+    objective_ : str
+        What was maximised. Under 30 rows for each hyperparameter, "vecchia" replaces "loo", which
+        would overfit.
+    n_neighbors_ : int
+        How many neighbours predict a row.
+    n_iter_ : int
+        The most optimiser steps at any one sample size, and at least 1.
+    n_features_in_ : int
+        The number of columns.
+    feature_names_in_ : ndarray of str
+        Their names, if ``X`` had any.
+
+    References
+    ----------
+    Jankowiak and Pleiss (2021). Scalable cross validation losses for Gaussian process models.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_wine
+    >>> from skgrid import NearestNeighborGPClassifier
+    >>> X, y = load_wine(return_X_y=True)
+    >>> model = NearestNeighborGPClassifier().fit(X[::2], y[::2])
+    >>> model.score(X[1::2], y[1::2]) > 0.9
+    True
+    """
+
+    _parameter_constraints: ClassVar[dict[str, Any]] = {
+        **{k: v for k, v in COMMON_CONSTRAINTS.items() if k not in ("noise", "normalize_y", "tol")},
+        **CONSTRAINTS,
+        "class_weight": [dict, one_of("balanced"), None],
+    }
+    classes_: np.ndarray
+
+    def __init__(
+        self,
+        kernel: Kernel | None = None,
+        *,
+        n_neighbors: Any = "auto",
+        batch_size: int = 4000,
+        class_weight: Any = None,
+        optimizer: str | None = "auto",
+        max_iter: int | None = None,
+        dtype: Any = "auto",
+        device: str = "cpu",
+        n_jobs: int | None = None,
+        random_state: Any = 0,
+        verbose: int = 0,
+    ) -> None:
+        self.kernel = kernel
+        self.n_neighbors = n_neighbors
+        self.batch_size = batch_size
+        self.class_weight = class_weight
+        self.optimizer = optimizer
+        self.max_iter = max_iter
+        self.dtype = dtype
+        self.device = device
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
+        """Learn the hyperparameters, and keep the data.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+            Numbers, dates and labels, with none missing.
+        y : array-like of shape (n_samples,)
+            Class labels, of any one type.
+        sample_weight : array-like of shape (n_samples,), default=None
+            A weight counts its row that many times. Zero drops the row.
+
+        Returns
+        -------
+        self
+        """
+        self._validate_params()
+        if y is None:
+            raise ValueError(
+                f"{type(self).__name__} requires y to be passed, but the target y is None."
+            )
+        schema, inputs = read_inputs(X)
+        labels = _read_labels(y)
+        require_length(labels, len(inputs), "y")
+        classes, codes = np.unique(labels, return_inverse=True)
+        weights = self._weights(classes, codes, read_weights(sample_weight, len(inputs)))
+        data, rates = _pooled(inputs, codes, weights, len(classes))
+        start = Hyperparameters.starting(self.kernel, 1.0, schema.columns, data.inputs, 1, 1.0)
+        start = replace(start, noise=np.ones(1), amplitude=1.0 if self.kernel is None else OMEGA)
+        likelihood = OneAgainstAll(np.r_[np.log(OMEGA), np.zeros(len(classes))], rates)
+        with explain_failures():
+            model, fitted = self._fit_neighbors(
+                Model(start, likelihood),
+                data,
+                schema.columns,
+                "loo",
+                np.zeros(1),
+                self.optimizer is not None,
+            )
+        logits = replace(
+            model.covariance,
+            amplitude=model.covariance.amplitude / np.exp(model.likelihood.theta[0]),
+        )
+        self._adopt(
+            schema, fitted | {"classes_": classes, "kernel_": logits.attributes()["kernel_"]}
+        )
+        return self
+
+    def _weights(self, classes: np.ndarray, codes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        totals = np.bincount(codes, weights)
+        if isinstance(self.class_weight, dict):
+            by_class = compute_class_weight(self.class_weight, classes=classes, y=classes[codes])
+            if not (np.isfinite(by_class) & (by_class >= 0)).all():
+                raise ValueError(
+                    f"class_weight must be finite and not negative: {self.class_weight}."
+                )
+            weights = weights * by_class[codes]
+        elif self.class_weight == "balanced":
+            weights = weights * totals.mean() / np.where(totals > 0, totals, 1)[codes]
+        present = classes[np.unique(codes[weights > 0])]
+        if len(present) < 2:
+            raise ValueError(
+                f"A classifier needs two classes or more, but y has one class with any weight: "
+                f"{present.tolist()}."
+            )
+        return weights
+
+    def _restore(self, fitted: dict[str, Any]) -> LatentPosterior:
+        return self._latent(fitted)
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """Predict each class's probability.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+            The same columns as in `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_classes)
+            In the order of ``classes_``.
+        """
+        schema, frame = self._open(X)
+        posterior, chances = self._posterior, np.empty((frame.shape[0], len(self.classes_)))
+        for rows, inputs in schema.chunks(frame):
+            for some in blocks(len(inputs), 2**15 // len(self.classes_)):
+                mean, variance = posterior.moments(inputs[some], True)
+                chances[rows][some] = posterior.model.likelihood.probabilities(mean, variance[:, 0])
+        return chances
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Predict the most probable class.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+            The same columns as in `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+        """
+        best = self.predict_proba(X).argmax(axis=1)
+        return self.classes_[best]
+
+
+def _read_labels(y: Any) -> np.ndarray:
+    flat = len(Frame(y, "y").shape) == 1
+    raw = single_column(y if flat else column_or_1d(y, warn=True), "y")
+    labels, missing = raw.values, raw.values != raw.values
+    if labels.dtype == object:
+        missing = missing | np.equal(labels, None)  # type: ignore[call-overload]
+    missing = missing if raw.missing is None else missing | raw.missing
+    if missing.any():
+        raise ValueError(f"y has a missing (NaN) label at row {missing.argmax()}. Drop such rows.")
+    if labels.dtype == object and len({isinstance(label, str) for label in labels}) > 1:
+        raise ValueError("y mixes text with other labels. Convert them all to one type.")
+    if labels.dtype == object and len(labels) and isinstance(labels[0], int | float):
+        labels = np.array(labels.tolist())
+    if labels.dtype.kind == "f" and np.isinf(labels).any():
+        raise ValueError(f"y is infinite at row {np.isinf(labels).argmax()}.")
+    if labels.dtype.kind in "fc" and not raw.categorical:
+        with warnings.catch_warnings(action="ignore"):
+            check_classification_targets(labels)
+    return labels
+
+
+def _pooled(
+    inputs: np.ndarray, codes: np.ndarray, weights: np.ndarray, n_classes: int
+) -> tuple[Observations, np.ndarray]:
+    """Return each distinct input's shares of the classes less their base rates, and those rates."""
+    require_memory(
+        8.0 * n_classes * (3 * len(inputs) + 2e4 * n_classes),
+        f"Learning {n_classes:,} classes",
+        "Merge rare classes. If y is a number, use NearestNeighborGP.",
+    )
+    used = weights > 0
+    points, places = distinct_rows(inputs[used])
+    table = np.bincount(places * n_classes + codes[used], weights[used], len(points) * n_classes)
+    table = table.reshape(len(points), n_classes)
+    totals, none = table.sum(axis=1), np.zeros(len(points), dtype=int)
+    rates = np.clip(table.sum(axis=0) / totals.sum(), 1e-12, 1 - 1e-12)
+    return Observations(points, none, table / totals[:, None] - rates, totals, none, none), rates

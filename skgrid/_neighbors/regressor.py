@@ -1,0 +1,255 @@
+"""The nearest-neighbour regressor, for any large table."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.gaussian_process.kernels import Kernel
+
+from .._base.defaults import coregional
+from .._base.estimator import COMMON_CONSTRAINTS, COUNT, one_of
+from .._base.hyperparameters import Hyperparameters
+from .._base.regressor import Posterior, Regressor, half_width
+from .._tables.table import Scaling, Table
+from ..kernels import Coregional, OnColumns
+from .copies import merge_near_copies
+from .likelihoods import Likelihood, NegativeBinomial, StudentT
+from .posterior import ResponsePosterior
+from .problem import Model
+from .shared import CONSTRAINTS, NeighborEstimator
+from .targets import read_counts, read_other_table, shares_and_trials, starting_likelihood
+
+MOST_COUPLED_OUTPUTS = 30
+
+
+class NearestNeighborGP(NeighborEstimator, Regressor):
+    """A GP that predicts each row from its nearest neighbours, for any large table.
+
+    Hyperparameters maximise the leave-one-out predictive density of a sample of rows. Neighbours
+    are nearest in the learned length scales, so columns that do not matter drop out.
+
+    Parameters
+    ----------
+    kernel : scikit-learn kernel, default=None
+        In the units of ``X``. None is a Matérn kernel with a length scale for each column, whose
+        smoothness is learned too.
+    n_neighbors : "auto" or int, default="auto"
+        How many neighbours predict a row. "auto" takes the fewest, up to 256, that score about as
+        well as more do on left-out rows. Learning uses at most 48.
+    objective : {"loo", "mll", "vecchia"}, default="loo"
+        What learning maximises: each row's density given its neighbours, the joint density of each
+        set of neighbours, or each row's density given its neighbours among earlier rows.
+    likelihood : {"gaussian", "student_t", "binomial", "negative_binomial"}, default="gaussian"
+        "student_t" resists outliers. The last two take counts, predict their expected value, and
+        ignore ``noise`` and ``normalize_y``.
+    n_trials : int, default=1
+        For "binomial", the trials behind each count, and behind each prediction. If rows differ,
+        give ``y`` two columns, successes and failures, and leave this at 1 to predict a share.
+    batch_size : int, default=4000
+        The most rows that learning scores at a time.
+    noise : "auto", float or array-like of shape (n_outputs,), default="auto"
+        The white noise variance to start from, in the units of the normalised ``y``.
+    normalize_y : bool, default=True
+        False means a zero prior mean and no scaling.
+    optimizer : {"auto", None}, default="auto"
+        None keeps ``kernel`` and ``noise`` as given, and outputs independent.
+    max_iter : int or None, default=None
+        The most optimiser steps at any one sample size (100 if None).
+    tol : float, default=1e-4
+        Has no effect: the local solves are direct.
+    dtype : {"auto", "float32", "float64"}, default="auto"
+        Has no effect: the local solves need double precision.
+    device : str, default="cpu"
+        Where to compute.
+    n_jobs : int, default=None
+        The threads that share the local solves. None takes as many as BLAS has.
+    random_state : int, RandomState or None, default=0
+        Seeds the sample of rows.
+    verbose : int, default=0
+        1 shows a progress bar.
+
+    Attributes
+    ----------
+    kernel_ : kernel
+        The learned kernel, with its amplitude.
+    noise_ : float or ndarray of shape (n_outputs,)
+        The white noise variance, in the units of the normalised ``y``. It is 0 for counts.
+    coregionalization_ : ndarray of shape (n_outputs, n_outputs)
+        The covariance between outputs, which multiplies ``kernel_``.
+    degrees_of_freedom_ : float
+        Only for "student_t".
+    dispersion_ : float
+        Only for "negative_binomial": counts of mean ``μ`` have variance ``μ + dispersion_ · μ²``.
+    objective_ : str
+        What was maximised. Under 30 rows for each hyperparameter, "vecchia" replaces "loo", which
+        would overfit.
+    n_neighbors_ : int
+        How many neighbours predict a row.
+    n_iter_ : int
+        The most optimiser steps at any one sample size, and at least 1.
+    n_features_in_ : int
+        The number of columns.
+    feature_names_in_ : ndarray of str
+        Their names, if ``X`` had any.
+
+    References
+    ----------
+    Jankowiak and Pleiss (2021). Scalable cross validation losses for Gaussian process models.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import make_friedman1
+    >>> from skgrid import NearestNeighborGP
+    >>> X, y = make_friedman1(600, noise=0.5, random_state=0)
+    >>> gp = NearestNeighborGP().fit(X[:500], y[:500])
+    >>> gp.score(X[500:], y[500:]) > 0.97
+    True
+    """
+
+    _parameter_constraints: ClassVar[dict[str, Any]] = {
+        **COMMON_CONSTRAINTS,
+        **CONSTRAINTS,
+        "objective": [one_of("loo", "mll", "vecchia")],
+        "likelihood": [one_of("gaussian", "student_t", "binomial", "negative_binomial")],
+        "n_trials": [COUNT],
+    }
+
+    def __init__(
+        self,
+        kernel: Kernel | None = None,
+        *,
+        n_neighbors: Any = "auto",
+        objective: str = "loo",
+        likelihood: str = "gaussian",
+        n_trials: int = 1,
+        batch_size: int = 4000,
+        noise: Any = "auto",
+        normalize_y: bool = True,
+        optimizer: str | None = "auto",
+        max_iter: int | None = None,
+        tol: float = 1e-4,
+        dtype: Any = "auto",
+        device: str = "cpu",
+        n_jobs: int | None = None,
+        random_state: Any = 0,
+        verbose: int = 0,
+    ) -> None:
+        self.kernel = kernel
+        self.n_neighbors = n_neighbors
+        self.objective = objective
+        self.likelihood = likelihood
+        self.n_trials = n_trials
+        self.batch_size = batch_size
+        self.noise = noise
+        self.normalize_y = normalize_y
+        self.optimizer = optimizer
+        self.max_iter = max_iter
+        self.tol = tol
+        self.dtype = dtype
+        self.device = device
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _read(self, X: Any, y: Any, sample_weight: Any) -> Table:
+        if self.likelihood == "gaussian" or y is None:
+            return super()._read(X, y, sample_weight)
+        if self.objective == "mll":
+            raise ValueError("objective='mll' needs likelihood='gaussian'. Use 'loo' or 'vecchia'.")
+        return read_other_table(
+            X, y, sample_weight, self.likelihood, self.n_trials, self.normalize_y
+        )
+
+    def _fit(self, table: Table) -> tuple[dict[str, Any], Posterior | None]:
+        data, columns, n_outputs = table.observations(), table.schema.columns, table.n_outputs
+        likelihood = starting_likelihood(self.likelihood, table, self.n_trials)
+        learning = self.optimizer is not None and table.informative
+        noise, unit = (self.noise, table.unit) if likelihood.has_noise else (1.0, 1.0)
+        start = Hyperparameters.starting(self.kernel, noise, columns, table.inputs, n_outputs, unit)
+        if n_outputs > 1:
+            data = replace(data, inputs=np.column_stack([data.inputs, data.outputs]))
+            start = replace(start, kernel=_coupled(start.kernel, len(columns), n_outputs, learning))
+        copies = np.zeros(n_outputs)
+        whole = Likelihood.most_neighbors if isinstance(self.n_neighbors, str) else self.n_neighbors
+        if learning and self.likelihood == "gaussian" and len(data) > max(whole, 100):
+            apart = [j for j, column in enumerate(columns) if column.kind == "label"]
+            data, copies = merge_near_copies(data, n_outputs, apart + [-1] * (n_outputs > 1))
+        model, fitted = self._fit_neighbors(
+            Model(start, likelihood), data, columns, self.objective, copies, learning
+        )
+        return fitted | _learned_attributes(model, copies), None
+
+    def _restore(self, fitted: dict[str, Any]) -> Posterior:
+        latent = self._latent(fitted)
+        return latent if type(latent.model.likelihood) is Likelihood else ResponsePosterior(latent)
+
+    def predict_interval(self, X: Any, coverage: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+        """Predict a central interval for a new observation, under the model's likelihood.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+            The same columns as in `fit`.
+        coverage : float, default=0.95
+            The probability inside the interval. For counts it is at least this, ends included.
+
+        Returns
+        -------
+        lower, upper : ndarray of shape (n_samples,) or (n_samples, n_outputs)
+        """
+        posterior = getattr(self, "_posterior", None)
+        if not isinstance(posterior, ResponsePosterior):
+            return super().predict_interval(X, coverage)
+        half_width(coverage)
+        (schema, frame), scaling = self._open(X), Scaling(**self._state["scaling"])
+        shares = (1 - coverage) / 2, (1 + coverage) / 2
+        ends = np.hstack([posterior.quantiles(rows, shares) for _, rows in schema.chunks(frame)])
+        lower, upper = (scaling.offset + scaling.scale * ends)[(..., 0) if scaling.flat else ...]
+        return lower, upper
+
+    def score(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> float:
+        """Return R² on the values of ``y`` that are not NaN, averaged over outputs.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+            The same columns as in `fit`.
+        y : array-like of shape (n_samples,) or (n_samples, n_outputs)
+            The true values. Binomial successes and failures are scored by their share.
+        sample_weight : array-like of shape (n_samples,), default=None
+            The weight of each row in the score.
+
+        Returns
+        -------
+        float
+        """
+        if self.likelihood == "binomial":
+            y = self.n_trials * shares_and_trials(read_counts(y, "binomial"), self.n_trials)[0]
+        return super().score(X, y, sample_weight)
+
+
+def _coupled(kernel: Kernel, n_columns: int, n_outputs: int, learning: bool) -> Kernel:
+    """Multiply a kernel by a covariance between outputs, which a last column numbers."""
+    coupling = Coregional(mixing=np.zeros((n_outputs, 1)), kappa=1.0, mixing_bounds="fixed")
+    if learning and n_outputs <= MOST_COUPLED_OUTPUTS:
+        coupling = coregional(n_outputs)
+    return OnColumns(kernel, list(range(n_columns))) * OnColumns(coupling, [n_columns])
+
+
+def _learned_attributes(model: Model, copies: np.ndarray) -> dict[str, Any]:
+    shown, likelihood = model.covariance, model.likelihood
+    found: dict[str, Any] = {"coregionalization_": np.ones((1, 1))}
+    if len(copies) > 1:
+        found["coregionalization_"] = shown.kernel.k2.kernel.covariance()
+        shown = replace(shown, kernel=shown.kernel.k1.kernel)
+    if isinstance(likelihood, StudentT):
+        found["degrees_of_freedom_"] = likelihood.freedom
+    if isinstance(likelihood, NegativeBinomial):
+        found["dispersion_"] = 1 / likelihood.size
+    noise = (
+        likelihood.scatter(shown.noise + copies, copies, copies) if likelihood.has_noise else copies
+    )
+    return found | replace(shown, noise=noise).attributes()

@@ -1,0 +1,77 @@
+"""Reading ``y`` for each likelihood."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.special import logit
+
+from .._tables.columns import Column
+from .._tables.schema import read_inputs, read_numbers
+from .._tables.table import Table, build_table, read_weights, require_length
+from .likelihoods import Binomial, Likelihood, NegativeBinomial, StudentT
+
+
+def read_counts(y: Any, likelihood: str) -> np.ndarray:
+    """Return one column of counts, or for a binomial perhaps two."""
+    columns, counts = read_numbers(y, "y")
+    counts = counts.reshape(len(counts), -1)
+    if counts.shape[1] > 1 + (likelihood == "binomial"):
+        raise ValueError(
+            f"likelihood={likelihood!r} takes one output, but y has {counts.shape[1]} columns. "
+            "Fit a model for each."
+        )
+    for column, values in zip(columns, counts.T, strict=True):
+        for bad, fault in ((values < 0, "negative"), (np.floor(values) < values, "fractional")):
+            if bad.any():
+                raise ValueError(
+                    f"likelihood={likelihood!r} needs counts, but {column.title} is {fault} at row "
+                    f"{bad.argmax()} ({values[bad][0]:g})."
+                )
+        if np.isinf(values).any():
+            raise ValueError(f"{column.title} is infinite at row {np.isinf(values).argmax()}.")
+    return counts
+
+
+def shares_and_trials(counts: np.ndarray, n_trials: int) -> tuple[np.ndarray, np.ndarray]:
+    trials = counts.sum(axis=1) if counts.shape[1] == 2 else np.full(len(counts), float(n_trials))
+    over = counts[:, 0] > trials
+    if over.any():
+        raise ValueError(
+            f"y is {counts[over][0, 0]:g} at row {over.argmax()}, which is more than "
+            f"n_trials={n_trials}. Raise n_trials, or give y two columns: successes and failures."
+        )
+    return counts[:, 0] / np.where(trials > 0, trials, np.nan), np.nan_to_num(trials)
+
+
+def read_other_table(
+    X: Any, y: Any, sample_weight: Any, likelihood: str, n_trials: int, normalize: bool
+) -> Table:
+    """Read a table for a likelihood that is not Gaussian."""
+    schema, inputs = read_inputs(X)
+    if likelihood == "student_t":
+        columns, targets = read_numbers(y, "y")
+    else:
+        columns, targets, normalize = [Column("", owner="y")], read_counts(y, likelihood), False
+    require_length(targets, len(inputs), "y")
+    weights, targets = read_weights(sample_weight, len(inputs)), targets.reshape(len(inputs), -1)
+    if likelihood == "binomial":
+        shares, trials = shares_and_trials(targets, n_trials)
+        table = build_table(schema, inputs, columns, shares[:, None], weights * trials, False)
+    else:
+        # An average would hide outliers and dispersion, so only equal targets are pooled.
+        keyed = np.hstack([inputs, np.nan_to_num(targets)])
+        table = build_table(schema, keyed, columns, targets, weights, normalize)
+        table = replace(table, inputs=table.inputs[:, : inputs.shape[1]])
+    return replace(table, scatter=0 * table.scatter, repeats=0 * table.repeats)
+
+
+def starting_likelihood(name: str, table: Table, n_trials: int) -> Likelihood:
+    total, weight = table.weights @ table.values, table.weights.sum()
+    if name == "binomial":
+        return Binomial(np.empty(0), float(logit((total + 0.5) / (weight + 1))), n_trials)
+    if name == "negative_binomial":
+        return NegativeBinomial(np.log([5.0]), float(np.log((total + 0.5) / weight)))
+    return StudentT(np.log([2.0])) if name == "student_t" else Likelihood(np.empty(0))
