@@ -10,9 +10,9 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from .._base.defaults import column_spreads
+from .._base.search import Index
 from .._linalg.backend import Backend
 from .._tables.table import Observations
-from .search import Index
 
 MOST_COPIES = 12
 GAP = 8.0

@@ -9,9 +9,9 @@ from functools import partial
 import numpy as np
 
 from .._base.defaults import with_smoothness
+from .._base.local import nested_moments
 from .._base.optimize import Slope, newton, with_prior
 from .likelihoods import Held, Likelihood
-from .local import nested_moments
 from .problem import Model, Problem
 
 LEARNING_NEIGHBORS = 48
@@ -19,7 +19,7 @@ STEPS_PER_ROUND = 5
 LEAST_GAIN = 0.01
 """In log density for each row."""
 COUNTS = (32, 48, 64, 96, 128, 192)
-TRIAL_ROWS = 600
+TRIAL_ROWS = 1000
 COST = 0.002
 """The log density for each row that the time of 128 neighbours is worth."""
 
@@ -128,9 +128,11 @@ def choose_count(
     means, variances = local.stacked(job, problem.n_jobs)
     trials = [problem.held(model, rows, means[:, j], variances[:, j]) for j in range(len(counts))]
     scores = np.array([likelihood.score(held).value for held in trials])
-    # More neighbours are the safer choice, unless they clearly lose or cost much for little.
-    noise = (scores - scores[scores.mean(axis=1).argmax()]).std(axis=1) / np.sqrt(len(rows))
-    worth = scores.mean(axis=1) + np.minimum(noise, 0.01) - COST * (np.array(counts) / 128) ** 2
+    if type(likelihood) is Likelihood:
+        # The density all but ignores the rows with wide error bars, so squared errors count too.
+        squares = np.array([held.weights * (held.values - held.mean)[:, 0] ** 2 for held in trials])
+        scores = scores - squares / (2 * squares.mean(axis=1).min() + 1e-300)
+    worth = scores.mean(axis=1) - COST * (np.array(counts) / 128) ** 2
     best = -1 if n_neighbors else int(worth.argmax())
     if learned and type(likelihood) is Likelihood and data.repeats.sum() < len(data) / 10:
         factor = _variance_factor(trials[counts.index(LEARNING_NEIGHBORS)], trials[best])

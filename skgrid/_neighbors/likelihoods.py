@@ -10,10 +10,10 @@ import numpy as np
 from scipy import special
 
 from .._base.hyperparameters import Hyperparameters
+from .._base.local import EMPTY, Neighbourhoods, noisy
 from .._linalg.backend import Backend
 from ..kernels._evaluate import evaluate
 from .auxiliary import NODES, WEIGHTS, logistic_integral, polya_gamma_moments
-from .local import EMPTY, Neighbourhoods, noisy
 
 LATENT_GRID = np.linspace(-4.5, 4.5, 129)
 LATENT_MASS = special.softmax(-(LATENT_GRID**2) / 2)

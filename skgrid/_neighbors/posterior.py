@@ -9,15 +9,15 @@ import numpy as np
 import scipy.sparse
 
 from .._base.dense import DenseGP
+from .._base.local import Neighbourhoods, nested_moments, solved
 from .._base.regressor import Posterior
+from .._base.search import Metric, Search
 from .._linalg.backend import to_host
 from .._linalg.operators import Sparse
 from .._linalg.threads import blocks
 from ..kernels._evaluate import evaluate
 from .likelihoods import Likelihood
-from .local import Neighbourhoods, nested_moments, solved
 from .problem import Model, Problem, gaussianised
-from .search import Metric, Search
 
 MOST_JOINT_NEIGHBORS = 15_000
 

@@ -9,12 +9,12 @@ from functools import cached_property, partial
 import numpy as np
 
 from .._base.hyperparameters import Hyperparameters
+from .._base.local import Neighbourhoods, Source, joint_likelihood, moments_with_slopes
 from .._base.optimize import Slope
+from .._base.search import Metric, Search, first_kept
 from .._linalg.backend import Backend
 from .._tables.table import Observations
 from .likelihoods import Held, Likelihood
-from .local import Neighbourhoods, Source, joint_likelihood, moments_with_slopes
-from .search import Metric, Search, first_kept
 
 
 @dataclass(frozen=True)

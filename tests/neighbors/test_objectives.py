@@ -10,11 +10,11 @@ from scipy import integrate, special, stats
 from sklearn.gaussian_process.kernels import Matern
 
 from skgrid._base.hyperparameters import Hyperparameters
+from skgrid._base.search import Index
 from skgrid._linalg.backend import Backend
 from skgrid._neighbors import auxiliary, likelihoods
 from skgrid._neighbors.classes import OneAgainstAll
 from skgrid._neighbors.problem import Model, Problem
-from skgrid._neighbors.search import Index
 from skgrid._tables.table import Observations
 from skgrid.kernels import Coregional, OnColumns
 

@@ -13,9 +13,6 @@ from typing import Any
 
 import numpy as np
 
-from .._base.hyperparameters import Hyperparameters
-from .._base.optimize import Slope, added
-from .._base.regressor import remaining
 from .._linalg.backend import (
     Array,
     Backend,
@@ -28,6 +25,9 @@ from .._linalg.backend import (
 )
 from .._linalg.threads import blocks, in_threads
 from ..kernels._evaluate import evaluate
+from .hyperparameters import Hyperparameters
+from .optimize import Slope, added
+from .regressor import remaining
 
 BLOCK_ENTRIES = 2**17
 """So that a block's matrices stay in the processor's cache."""

@@ -10,11 +10,11 @@ import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 from sklearn.neighbors import KDTree, NearestNeighbors
 
-from .._base.defaults import column_spreads, length_scales
 from .._linalg.backend import Backend, squared_distances, to_host
 from .._linalg.threads import blocks
 from .._tables.keys import Keys, members_of
 from ..kernels._evaluate import evaluate
+from .defaults import column_spreads, length_scales
 
 TREE_PENALTY = 12
 """A distance inside a tree costs about this many of those in a brute-force matrix product."""
