@@ -34,6 +34,9 @@ MODELS = {
         X, np.round(5 * y**2)
     ),
     "neighbors_classes": lambda: skgrid.NearestNeighborGPClassifier().fit(X, y > 0),
+    "softki": lambda: skgrid.SoftKIGP(n_inducing=20).fit(X, Y),
+    "exact_dense": lambda: skgrid.ExactGP().fit(X, Y),
+    "exact_tiles": lambda: skgrid.ExactGP(engine="tiles", variance="neighbors").fit(X, y),
     "imputer": lambda: skgrid.GridImputer([0, 1]).fit(np.hstack([X, Y])),
 }
 

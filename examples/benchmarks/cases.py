@@ -83,6 +83,15 @@ def tabular(name: str, folder: Path) -> Split:
     return Split(X[~test], y[~test], X[test], y[test])
 
 
+def standardised_sample(name: str, count: int, folder: Path) -> Split:
+    """Some training rows, with the columns scaled, as scikit-learn's GP needs them."""
+    plain = tabular(name, folder)
+    rows = np.random.default_rng(0).permutation(len(plain.y_train))[:count]
+    X = plain.X_train[rows].astype(float)
+    X, new = ((a - X.mean(axis=0)) / X.std(axis=0) for a in (X, plain.X_test))
+    return Split(X, plain.y_train[rows].astype(float), new, plain.y_test)
+
+
 def with_copies(name: str, folder: Path) -> Split:
     """Add a copy of every training row with a jitter of 0.01, as Jankowiak and Pleiss do."""
     plain, rng = tabular(name, folder), np.random.default_rng(0)
@@ -104,5 +113,6 @@ DATA: dict[str, Callable[[Path], Split]] = {
     "modis_clouds": partial(lattice, "modis_clouds", ["lat", "lon"]),
     **{f"uci_{name}": partial(tabular, f"uci_{name}") for name in UCI},
     **{f"class_{name}": partial(tabular, f"class_{name}") for name in CLASSES},
+    "uci_pol_2000": partial(standardised_sample, "uci_pol", 2000),
     "uci_kin40k_copies": partial(with_copies, "uci_kin40k"),
 }

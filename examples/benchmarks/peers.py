@@ -7,6 +7,9 @@ from pathlib import Path
 
 import numpy as np
 from cases import Split
+from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
+
+POL_KERNEL = ConstantKernel() * Matern(np.full(26, 5.0)) + WhiteKernel(0.1)
 
 
 def botorch_steps(folder: Path, n_steps: int = 6) -> list[float]:
@@ -164,3 +167,12 @@ def boosted_trees(split: Split) -> tuple[np.ndarray, np.ndarray] | np.ndarray:
     model = ensemble.HistGradientBoostingRegressor(max_iter=1000, random_state=0)
     error = np.std(model.fit(X[~held], y[~held]).predict(X[held]) - y[held])
     return model.predict(split.X_test), np.full(len(split.y_test), error)
+
+
+def scikit_learn_gp(split: Split) -> tuple[np.ndarray, np.ndarray]:
+    """Fit scikit-learn's GP, from the same kernel as `ExactGP`."""
+    from sklearn.gaussian_process import GaussianProcessRegressor
+
+    model = GaussianProcessRegressor(POL_KERNEL, normalize_y=True).fit(split.X_train, split.y_train)
+    print(f"scikit-learn's log marginal likelihood: {model.log_marginal_likelihood():.2f}")
+    return model.predict(split.X_test, return_std=True)

@@ -21,12 +21,14 @@ from measure import isolated
 from sklearn.gaussian_process.kernels import RBF
 
 from skgrid import (
+    ExactGP,
     GappyGridGP,
     GridImputer,
     LargeLinearGP,
     LatentKroneckerGP,
     NearestNeighborGP,
     NearestNeighborGPClassifier,
+    SoftKIGP,
     metrics,
 )
 
@@ -89,6 +91,17 @@ CASES = {
         f"class_{name}": Case(f"class_{name}", NearestNeighborGPClassifier, (peers.boosted_trees,))
         for name in CLASSES
     },
+    **{
+        f"softki_{n}": Case(f"uci_{n}", SoftKIGP, (peers.gpytorch_svgp,) * (n in ("pol", "kin40k")))
+        for n in UCI
+    },
+    "exact_pol_2000": Case(
+        "uci_pol_2000", partial(ExactGP, peers.POL_KERNEL), (peers.scikit_learn_gp,)
+    ),
+    **{
+        f"exact_kin40k_{engine}": Case("uci_kin40k", partial(ExactGP, engine=engine))
+        for engine in ("tiles", "keops")
+    },
 }
 
 
@@ -113,6 +126,8 @@ def scores(split: Split, found: Any, start: float) -> dict[str, float]:
 def run_ours(name: str, folder: Path, spread: bool) -> dict[str, float]:
     split, start = DATA[CASES[name].data](folder), time.perf_counter()
     model = CASES[name].model().fit(split.X_train, split.y_train)
+    if getattr(model, "engine_", "") == "dense":
+        print(f"skgrid's log marginal likelihood: {model.log_marginal_likelihood():.2f}")
     if hasattr(model, "predict_proba"):
         return scores(split, model.predict_proba(split.X_test), start)
     if not spread:

@@ -23,6 +23,7 @@ from skgrid import (
     LargeLinearGP,
     LatentKroneckerGP,
     NearestNeighborGP,
+    SoftKIGP,
     datasets,
     metrics,
 )
@@ -94,6 +95,22 @@ def series(n_sites: int, n_steps: int, spread: bool) -> str:
     seconds, errors = time.perf_counter() - start, (found[0] if spread else found) - y[hidden]
     text = f"{seconds:.0f} s, RMSE {np.sqrt(np.mean(errors**2)):.4f}"
     return text + (f", coverage {metrics.coverage(y[hidden], *found):.3f}" if spread else "")
+
+
+def many_sites(n_sites: int, n_steps: int) -> str:
+    """Solve with fixed hyperparameters and 30% gaps, for more sites than a factor can store."""
+    rng = np.random.default_rng(0)
+    sites = rng.random((n_sites, 2))
+    y = (field(sites, n_steps, rng) + 0.1 * rng.normal(size=(n_sites, n_steps))).ravel()
+    X = np.column_stack([np.repeat(sites, n_steps, axis=0), np.tile(np.arange(n_steps), n_sites)])
+    hidden = rng.random(len(y)) < 0.3
+    model = LatentKroneckerGP([Matern(0.3), Matern(10.0)], noise=0.01, optimizer=None)
+    start, asked = time.perf_counter(), np.flatnonzero(hidden)[:2000]
+    mean, std = model.fit(X[~hidden], y[~hidden]).predict(X[asked], return_std=True)
+    return (
+        f"{time.perf_counter() - start:.0f} s, RMSE {np.std(mean - y[asked]):.4f}, "
+        f"coverage {metrics.coverage(y[asked], mean, std):.3f}"
+    )
 
 
 def many_outputs(n_rows: int) -> str:
@@ -186,6 +203,9 @@ CASES: dict[str, Callable[[], str]] = {
     "long_200k": partial(series, 8, 200_000, spread=False),
     "nn_100k": partial(scattered, NearestNeighborGP, 100_000, 10),
     "nn_1m": partial(scattered, NearestNeighborGP, 1_000_000, 10),
+    "softki_long": partial(scattered, SoftKIGP, 1_800_000, 11),
+    "softki_wide": partial(scattered, SoftKIGP, 5_000, 1_100),
+    "sites_40000": partial(many_sites, 40_000, 20),
 }
 
 if __name__ == "__main__":

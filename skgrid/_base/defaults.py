@@ -162,6 +162,12 @@ def with_smoothness(kernel: sk.Kernel, nu: float) -> sk.Kernel:
     return clone(kernel).set_params(**dict.fromkeys(names, nu))
 
 
+def shortened(kernel: sk.Kernel, factor: float) -> sk.Kernel:
+    """Return a copy in which every length scale is multiplied by ``factor``."""
+    scales = {k: v * factor for k, v in kernel.get_params().items() if k.endswith("length_scale")}
+    return clone(kernel).set_params(**scales)
+
+
 def lacks_distance(kernel: sk.Kernel, n_columns: int) -> bool:
     """Say whether some part of a kernel can tie distant rows more closely than near ones."""
     distant = sk.ExpSineSquared | sk.DotProduct | sk.PairwiseKernel

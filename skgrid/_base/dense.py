@@ -64,6 +64,9 @@ class DenseGP:
         white = self.cross(rows) @ self.whitener.mT
         return self.model.between(rows) - to_host(white @ white.mT)
 
+    def log_determinant(self) -> float:
+        return -log_determinant(self.whitener)
+
     def slope(self) -> Slope:
         """Return the log likelihood, less a constant, with its gradient and average information."""
         model, backend, xp = self.model, self.backend, self.backend.xp
@@ -75,7 +78,9 @@ class DenseGP:
         pull *= -model.amplitude / 2
         owned = backend.array(np.eye(len(model.noise))[self.data.outputs]) * self.noise[:, None]
         by_noise = to_host(xp.linalg.diagonal(pull) @ owned) / model.amplitude
-        value, by_repeats, curvature = model.repeats_score(*self.data.repeat_totals())
+        value, by_repeats, curvature = model.repeats_score(
+            *self.data.repeat_totals(len(model.noise))
+        )
         by_amplitude = total(xp.vecdot(pull, found.matrix))
         gradient = np.r_[found.gradient(pull), by_amplitude, by_noise + by_repeats]
 

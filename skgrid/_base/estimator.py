@@ -16,6 +16,7 @@ from .._tables.frames import Frame
 from .._tables.schema import Schema
 
 FORMAT_VERSION = 1
+SOLVER_ITERATIONS = 5_000
 
 COUNT = Interval(Integral, 1, None, closed="left")
 POSITIVE = Interval(Real, 0, None, closed="neither")
@@ -91,6 +92,11 @@ class Estimator(BaseEstimator):
     def _restore(self, fitted: dict[str, Any]) -> Any:
         """Build the posterior from the attributes of a fitted model. It must be quick."""
         raise NotImplementedError
+
+    def _solver_iterations(self) -> int:
+        """``max_iter`` limits the optimiser if there is one, and else the solver."""
+        most = self.max_iter or SOLVER_ITERATIONS
+        return most if self.optimizer is None else max(most, SOLVER_ITERATIONS)
 
     def _adopt(self, schema: Schema, fitted: dict[str, Any], posterior: Any = None) -> None:
         """Replace the previous fit in one step, so that a failure leaves it whole."""

@@ -24,6 +24,7 @@ from .._linalg.backend import (
     total,
 )
 from .._linalg.threads import blocks, in_threads
+from .._tables.table import Observations
 from ..kernels._evaluate import evaluate
 from .hyperparameters import Hyperparameters
 from .optimize import Slope, added
@@ -75,17 +76,10 @@ class Neighbourhoods:
 class Source:
     """The training data on a device, ready to be gathered into neighbourhoods."""
 
-    def __init__(
-        self,
-        inputs: np.ndarray,
-        values: np.ndarray,
-        weights: np.ndarray,
-        outputs: np.ndarray,
-        backend: Backend,
-    ) -> None:
+    def __init__(self, data: Observations, backend: Backend) -> None:
         self.backend = backend
-        rows = np.ascontiguousarray(inputs), values.reshape(len(inputs), -1), weights
-        self.arrays = [*map(backend.array, rows), backend.index(outputs)]
+        rows = np.ascontiguousarray(data.inputs), data.values.reshape(len(data), -1), data.weights
+        self.arrays = [*map(backend.array, rows), backend.index(np.ascontiguousarray(data.outputs))]
 
     def gather(self, rows: np.ndarray, found: np.ndarray) -> Neighbourhoods:
         backend, xp = self.backend, self.backend.xp

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -82,7 +82,7 @@ class Index:
         if count < 1000 or self.n_queries < 1000:
             return None
         # A tree's share of the points shrinks as they grow, so a thinned trial is on the safe side.
-        trial = self.points[:: 1 + count // 60_000]
+        trial = self.points[:: 1 + count // (12_000 if count < 100_000 else 60_000)]
         tree, probes = KDTree(trial), trial[:: len(trial) // 20]
         tree.query(probes, 64)
         visited = tree.get_n_calls() / len(probes) * (count / len(trial)) ** 0.5
@@ -146,3 +146,25 @@ def first_kept(found: np.ndarray, keep: np.ndarray, count: int) -> np.ndarray:
     """Return the first ``count`` entries of each row that are to be kept, padded with −1."""
     order = np.argsort(~keep, axis=1, kind="stable")[:, :count]
     return np.take_along_axis(np.where(keep, found, -1), order, axis=1)
+
+
+def predecessors(
+    points: np.ndarray,
+    outputs: np.ndarray,
+    order: np.ndarray,
+    rows: np.ndarray,
+    count: int,
+    backend: Backend,
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield some of ``rows`` at a time, with their neighbours among those earlier in ``order``."""
+    places, start, stop = np.argsort(order), 0, 4 * count
+    while start < len(order):
+        asked, earlier = rows[(start <= places[rows]) & (places[rows] < stop)], order[:stop]
+        if len(asked):
+            search = Search(points[earlier], outputs[earlier], backend, len(asked))
+        for some in (asked[part] for part in blocks(len(asked), 8192)):
+            # At least two thirds of these rows come before any that asks.
+            near = search.query(points[some], outputs[some], 3 * count // 2 + 4 if start else stop)
+            found = first_kept(earlier[near], near < places[some, None], count)
+            yield some, np.pad(found, ((0, 0), (0, count - found.shape[1])), constant_values=-1)
+        start, stop = stop, 3 * stop // 2

@@ -245,7 +245,7 @@ class LargeLinearGP(Regressor):
             raise TooLargeError(
                 f"These {count:,} observations cannot use a grid: {obstacle}. The dense solver "
                 f"takes {MOST_DENSE_ROWS:,}, and would need {70 * count**2 / 1e9:,.0f} GB. Use "
-                "LatentKroneckerGP, if the outputs share their inputs or the rows form a grid."
+                "NearestNeighborGP, or LatentKroneckerGP if the rows form a grid."
             )
         need = count * (30.0 * 4 ** len(columns) + 200)
         require_memory(need, f"Interpolating {count:,} observations", "Fit on fewer rows.")
@@ -272,13 +272,10 @@ class LargeLinearGP(Regressor):
             grid = EvenGrid.spanning(data.inputs, np.broadcast_to(self.grid_size, count))
         need = 8.0 * 2**count * grid.size * model.n_outputs * (2 * model.n_outputs + 12)
         require_memory(need, f"A grid of {grid.size:,} nodes", "Lower grid_size.")
-        most = self.max_iter or 5_000
         representation = (
             cheapest_representation(model) if self.representation == "auto" else self.representation
         )
-        iteration = Iteration(
-            solver, representation, tol, most if self.optimizer is None else max(most, 5_000)
-        )
+        iteration = Iteration(solver, representation, tol, self._solver_iterations())
         return StructuredMixture(model, data, grid, backend, iteration)
 
     def _learn(self, start: Mixture, data: Observations, solver: str) -> tuple[Mixture, int]:

@@ -7,8 +7,9 @@ from typing import Any
 from .covariance import Covariance, GridCovariance
 from .iterative import IterativePosterior
 from .layout import Grid
+from .lazy import LazyPosterior
 from .planning import Settings
-from .posterior import DensePosterior, GridPosterior
+from .posterior import DensePosterior, GridPosterior, SolvedPosterior
 from .streamed import StreamedPosterior
 from .windowed import FourierPosterior
 
@@ -24,13 +25,11 @@ def condition(
     model = GridCovariance(covariance, grid, settings.backend)
     if saved is not None and "bits" in saved:
         return StreamedPosterior(model, factors, settings, saved)
-    kind = (
-        FourierPosterior
-        if settings.fft
-        else DensePosterior
-        if settings.solver == "dense"
-        else IterativePosterior
+    kind: type[SolvedPosterior] = (
+        DensePosterior if settings.solver == "dense" else IterativePosterior
     )
+    if settings.matrix_free:
+        kind = FourierPosterior if settings.fft else LazyPosterior
     posterior = kind(model, factors, settings)
     if saved is not None:
         posterior.weights = model.backend.array(saved["weights"])

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import scipy.fft
@@ -15,13 +15,12 @@ from sklearn.gaussian_process.kernels import Kernel
 
 from .._linalg.backend import Array, Backend, to_host
 from .._linalg.operators import (
-    Diagonal,
+    Function,
     Kronecker,
     Masked,
     Operator,
     Selection,
     Sparse,
-    Sum,
     outer,
     unfold,
 )
@@ -31,27 +30,10 @@ from .._linalg.toeplitz import Circulant, positive_spectrum
 from .._tables.keys import Keys, members_of
 from ..kernels._evaluate import evaluate
 from .covariance import GridCovariance
-from .ignore import IgnoreSolver
 from .lattice import Lattice
+from .matrix_free import Along, MatrixFreeSolver
 from .solver import GridSolve
 from .spectrum import diagonalize
-
-
-@dataclass(frozen=True)
-class Along:
-    """Applies a function of a batch of vectors along one axis, between two Kronecker products."""
-
-    axis: int
-    function: Callable[[Array], Array]
-    before: Kronecker
-    after: Kronecker | None = None
-
-    def __matmul__(self, grids: Array) -> Array:
-        xp = Backend.of(grids).xp
-        moved = xp.moveaxis(self.before @ grids, self.axis + 1, -1)
-        product = self.function(xp.reshape(moved, (-1, moved.shape[-1])))
-        grids = xp.moveaxis(xp.reshape(product, (*moved.shape[:-1], -1)), -1, self.axis + 1)
-        return grids if self.after is None else self.after @ grids
 
 
 @dataclass(frozen=True)
@@ -68,44 +50,28 @@ class Bridged:
         return self.matrix.T @ unfold(grids, 0)
 
 
-class FourierSolver(IgnoreSolver):
+class FourierSolver(MatrixFreeSolver):
     """Ignore the gaps, multiply the longest axis by FFT, and precondition with a circulant."""
 
     def __init__(self, covariance: GridCovariance, max_iter: int) -> None:
         super().__init__(covariance, max_iter)
-        self.axis = int(np.argmax(self.grid.shape))
         lattice = Lattice.of(self.grid.levels[self.axis])
         assert lattice is not None
         self.lattice = lattice
 
-    def terms(self, levels: list[Array]) -> list[tuple[Kernel, Kronecker]]:
-        """Return each term's kernel on the lattice, and its other factors from ``levels``."""
-        model, own = self.covariance.covariance, self.covariance.levels
-        # One level stands in for the lattice, and its factor is then dropped.
-        left, right = (
-            [x[:1, :] if j == self.axis else x for j, x in enumerate(s)] for s in (levels, own)
-        )
-        others = [
-            term.without(self.axis) for term in replace(model, amplitude=1.0).between(left, right)
-        ]
-        kernels = [model.amplitude * model.kernels[self.axis], model.series]
-        return list(zip(kernels, others, strict=False))
+    def factor(self, kernel: Kernel, rows: np.ndarray | None = None) -> Operator:
+        if rows is None:
+            return self.lattice.operator(kernel, self.backend)
+        return Function(functools.partial(self.lattice.multiply, kernel, rows))
 
-    @cached_property
-    def _products(self) -> list[tuple[Circulant, Kronecker]]:
-        terms = self.terms(self.covariance.levels)
-        return [(self.lattice.operator(kernel, self.backend), others) for kernel, others in terms]
-
-    def _operator(self, backend: Backend) -> Operator:
-        terms = tuple(Along(self.axis, c.__matmul__, others) for c, others in self._products)
-        noise = Diagonal(backend.array(self.covariance.cell_noise + self.covariance.extra))
-        return Sum((Masked(Sum(terms), self.observed), noise))
+    def factor_rows(self, kernel: Kernel, rows: np.ndarray) -> Array:
+        return self.lattice.rows(kernel, rows, self.backend)
 
     @cached_property
     def _circulant_inverse(self) -> Operator:
         """``A⁻¹`` for the full, periodic lattice, restricted to the observed cells."""
         model, backend, lattice = self.covariance.covariance, self.backend, self.lattice
-        shell, lift = self._products[0][0], None
+        shell, lift = cast(Circulant, self._products[0][0]), None
         if lattice.points.shape[1] == 1:
             shell, lift = self._bridges()
         signal, *drift = (

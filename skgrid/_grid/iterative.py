@@ -172,7 +172,7 @@ class IterativePosterior(SolvedPosterior):
             yield sum(term.rows(block.cells) for term in self.cross(block))
 
     def grid_terms(self, levels: Sequence[np.ndarray]) -> tuple[Kronecker, Array] | None:
-        if self.settings.fft or self.hyperparameters.series is not None:
+        if self.settings.matrix_free or self.hyperparameters.series is not None:
             return None
         (cross,) = self.hyperparameters.between(
             [self.backend.array(x) for x in levels], self.model.levels
@@ -181,7 +181,7 @@ class IterativePosterior(SolvedPosterior):
 
     def log_likelihood(self, rough: bool = False) -> float:
         grid, method = self.grid, self.settings.logdet
-        estimated = grid.n_uncertain or self.settings.fft
+        estimated = grid.n_uncertain or self.settings.matrix_free
         if method == "nystrom":
             spectrum = self.solver.spectrum
             log_determinant = NystromDeterminant(

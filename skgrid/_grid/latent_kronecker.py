@@ -155,7 +155,9 @@ class LatentKroneckerGP(GridRegressor):
         start = self._start(problem, self.kernel, self.series_noise)
         settings = self._plan(problem, start, self._settings())
         own_drift = start.series is not None and isinstance(self.series_noise, str)
-        rival = propose_level_noise(start, problem.grid) if own_drift else None
+        rival = (
+            propose_level_noise(start, problem.grid) if own_drift and not settings.lazy else None
+        )
         return self._condition(
             problem, self._learn(problem, start, settings, rival=rival), settings
         )

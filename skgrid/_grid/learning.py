@@ -113,7 +113,7 @@ class Learner:
     def _plan(self, grid: Grid) -> Settings:
         return (
             self.settings
-            if grid is self.whole and not self.settings.fft
+            if grid is self.whole and not self.settings.matrix_free
             else _for_part(self.settings, grid)
         )
 
@@ -161,6 +161,7 @@ def _for_part(settings: Settings, part: Grid) -> Settings:
         settings,
         solver=cheapest_solver(part),
         fft=False,
+        lazy=False,
         preconditioner="auto",
         precision=precision,
     )

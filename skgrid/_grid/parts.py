@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.spatial import KDTree
 
+from .._base.defaults import column_spreads
 from .._tables.table import Scaling
 from .cube import Cube
 from .lattice import Lattice
@@ -28,9 +29,9 @@ LAST_CELLS = 200_000
 
 
 def stages_of(grid: Grid, settings: Settings) -> Iterator[Stage]:
-    """Yield growing parts of the grid, and then the grid itself unless it is solved by FFT."""
+    """Yield growing parts of the grid, and then the grid itself if its factors are stored."""
     rng, dense = np.random.default_rng(settings.seed), settings.solver == "dense"
-    if settings.fft:
+    if settings.matrix_free:
         patches = patches_of(grid, rng)
         yield from ([patches[:4], patches] if len(patches) > 8 else [patches[:1], patches])
         return
@@ -82,11 +83,11 @@ def _best_run(counts: np.ndarray, length: int) -> int:
 
 
 def patches_of(grid: Grid, rng: np.random.Generator) -> Stage:
-    """Return patches of a lattice, which show its roughness, and a thin sample for its range."""
+    """Return patches of the longest axis, which show its roughness, and a thin sample of it."""
     axis = int(np.argmax(grid.shape))
     lattice = Lattice.of(grid.levels[axis])
-    assert lattice is not None
-    points, alone = lattice.points, len(grid.shape) == 1
+    levels, alone = grid.levels[axis], len(grid.shape) == 1
+    points = lattice.points if lattice else (levels - levels[0]) / column_spreads(levels)
     size, count = (PATCH_LEVELS, N_PATCHES) if alone else (STRETCH_LEVELS, N_STRETCHES)
     if len(points) <= 2 * size:
         return [grid]

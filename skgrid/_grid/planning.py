@@ -24,6 +24,7 @@ SOLVERS: dict[str, Callable[..., GridSolver]] = {
 }
 FFT_FROM_LEVELS = 4_000
 MOST_LEVELS = 20_000
+MOST_LAZY_LEVELS = 200_000
 MOST_CELLS_PER_ROW = 1_000
 ALWAYS_DENSE_ROWS = 1_000
 FILL_UP_TO = 0.9
@@ -50,6 +51,12 @@ class Settings:
     preconditioner: str | None = "auto"
     rank: int | None = None
     logdet: str = "auto"
+    lazy: bool = False
+    """Whether the longest factor is computed afresh at each product."""
+
+    @property
+    def matrix_free(self) -> bool:
+        return self.fft or self.lazy
 
     @property
     def needs_spectrum(self) -> bool:
@@ -105,14 +112,15 @@ def choose_solver(grid: Grid, asked: str, factors: str) -> str:
         return solver
     advice = (
         "Round the coordinates so that rows share levels, drop any column that differs from row "
-        f"to row, or fit on at most {MOST_DENSE_ROWS:,} rows."
+        "to row, or use NearestNeighborGP or SoftKIGP, which need no grid."
     )
     sparse = asked == "auto" and grid.size > MOST_CELLS_PER_ROW * rows
     if sparse or max(grid.shape) > (MOST_LEVELS if len(grid.shape) > 1 else MOST_DENSE_ROWS):
         raise TooLargeError(
             f"These {rows:,} rows form no grid that can be solved: the factors are {factors}. A "
-            f"factor may have {MOST_LEVELS:,} levels, and a grid {MOST_CELLS_PER_ROW:,} cells for "
-            f"each row. A dense GP would need about {dense_bytes(grid) / 1e9:,.0f} GB. {advice}"
+            f"factor may have {MOST_LEVELS:,} levels (the longest {MOST_LAZY_LEVELS:,}, on a full "
+            f"enough grid), and a grid {MOST_CELLS_PER_ROW:,} cells for each row. A dense GP would "
+            f"need about {dense_bytes(grid) / 1e9:,.0f} GB. {advice}"
         )
     require_memory(grid_bytes(grid), f"The grid of {factors}", advice)
     return solver
@@ -147,6 +155,24 @@ def suits_fft(grid: Grid, covariance: Covariance, settings: Settings, joint: boo
     require_memory(
         need, f"A lattice of {grid.size:,} cells", "Fit on part of it, or on a coarser copy."
     )
+    return True
+
+
+def suits_lazy(grid: Grid, settings: Settings) -> bool:
+    """Say whether the longest factor is too large to store, on a grid that is worth solving so."""
+    *others, longest = sorted(grid.shape)
+    storable = longest <= MOST_LEVELS and (
+        longest < FFT_FROM_LEVELS or fits_in_memory(grid_bytes(grid))
+    )
+    if storable or settings.solver not in ("auto", "ignore") or settings.needs_spectrum:
+        return False
+    # With about one row to a level, the table is no grid, and other estimators suit it better.
+    if longest > MOST_LAZY_LEVELS or grid.n_observed < 2 * longest or max(others) > MOST_LEVELS:
+        return False
+    if grid.size > 20 * grid.n_observed:
+        return False
+    need = 300.0 * grid.size + 1000.0 * grid.n_observed + 50.0 * sum(n**2 for n in others)
+    require_memory(need, f"A grid of {grid.size:,} cells", "Fit on part of it, or use SoftKIGP.")
     return True
 
 

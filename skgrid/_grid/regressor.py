@@ -22,12 +22,10 @@ from .factors import place_on_grid
 from .layout import Grid
 from .learning import Learned, Learner
 from .parts import Stage, stages_of
-from .planning import Settings, choose_solver, suits_fft
+from .planning import Settings, choose_solver, suits_fft, suits_lazy
 from .posterior import GridPosterior
 from .start import learned_attributes, starting_covariance
 from .summary import summarize
-
-SOLVER_ITERATIONS = 5_000
 
 
 @dataclass(frozen=True)
@@ -89,13 +87,12 @@ class GridRegressor(Regressor):
 
     def _settings(self) -> Settings:
         select_backend(self.device)
-        most = self.max_iter or SOLVER_ITERATIONS
         return Settings(
             solver=self.solver,
             variance=self.variance,
             n_samples=None if isinstance(self.n_samples, str) else int(self.n_samples),
             tol=float(self.tol),
-            max_solver_iter=most if self.optimizer is None else max(most, SOLVER_ITERATIONS),
+            max_solver_iter=self._solver_iterations(),
             precision=precision_from(self.dtype),
             device=self.device,
             seed=seed_from(self.random_state),
@@ -111,6 +108,8 @@ class GridRegressor(Regressor):
         described = " × ".join(f"{name[:8]} with {size:,} levels" for name, size in sizes)
         if suits_fft(problem.grid, start, settings, joint):
             return replace(settings, solver="ignore", fft=True)
+        if suits_lazy(problem.grid, settings):
+            return replace(settings, solver="ignore", lazy=True)
         return replace(settings, solver=choose_solver(problem.grid, settings.solver, described))
 
     def _learn(

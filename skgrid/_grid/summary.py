@@ -27,7 +27,8 @@ def summarize(
         name,
         f"Grid: {' × '.join(f'{size:,}' for size in grid.shape)} = {grid.size:,} cells, "
         f"{posterior.n_observed:,} observed, {1 - posterior.n_observed / grid.size:.1%} gaps",
-        f"Solver: {posterior.settings.solver}{' by FFT' * posterior.settings.fft}, "
+        f"Solver: {posterior.settings.solver}{' by FFT' * posterior.settings.fft}"
+        f"{' on a lazy factor' * posterior.settings.lazy}, "
         + ("converged" if converged and posterior.converged else "not converged"),
     ]
     for axis, factor in enumerate(posterior.factors):

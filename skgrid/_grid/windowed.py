@@ -10,17 +10,12 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._base.regressor import Posterior
-from .._linalg.backend import Array, to_host
-from .._linalg.operators import (
-    Kronecker,
-    unfold,
-)
 from .._linalg.threads import one_blas_thread
 from .._tables.keys import Keys, members_of
 from .covariance import GridCovariance
 from .fourier import FourierSolver
 from .iterative import IterativePosterior
+from .matrix_free import MatrixFreePosterior
 from .planning import cheapest_solver
 from .posterior import DensePosterior, SolvedPosterior
 from .queries import Queries
@@ -28,7 +23,7 @@ from .queries import Queries
 FIRST_WINDOW, LARGEST_WINDOW = 256, 2048
 
 
-class FourierPosterior(IterativePosterior):
+class FourierPosterior(MatrixFreePosterior):
     """The mean is exact. Unless it is asked to be exact too, a variance comes from a window.
 
     The lattice is cut into cells, and each is conditioned on the levels nearest to it. Fewer
@@ -39,33 +34,7 @@ class FourierPosterior(IterativePosterior):
     def solver(self) -> FourierSolver:
         return FourierSolver(self.model, self.settings.max_solver_iter)
 
-    def mean(self, queries: Queries) -> np.ndarray:
-        return self.combine(self.weights, queries)[0]
-
-    def combine(self, weights: Array, queries: Queries) -> np.ndarray:
-        solver, xp = self.solver, self.backend.xp
-        axis, count, result = solver.axis, weights.shape[0], 0.0
-        vectors = unfold(weights, axis + 1).mT
-        rest = [size for j, size in enumerate(self.grid.shape) if j != axis]
-        for kernel, others in solver.terms([self.backend.array(x) for x in queries.levels]):
-            moved = solver.lattice.multiply(kernel, queries.levels[axis], vectors)
-            grids = xp.moveaxis(xp.reshape(moved, (count, *rest, -1)), -1, axis + 1)
-            result += to_host(others.product_at(grids, queries.cells))
-        return np.asarray(result)
-
-    def cross(self, queries: Queries) -> list[Kronecker]:
-        solver, axis, terms = self.solver, self.solver.axis, []
-        for kernel, others in solver.terms([self.backend.array(x) for x in queries.levels]):
-            rows = solver.lattice.rows(kernel, queries.levels[axis], self.backend)
-            terms.append(Kronecker((*others.factors[:axis], rows, *others.factors[axis + 1 :])))
-        return terms
-
-    def sample(self, X: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-        return Posterior.sample(self, X, count, rng)
-
-    def variance(self, queries: Queries) -> np.ndarray:
-        if self.settings.variance == "exact":
-            return self._exact_variance(queries)
+    def rough_variance(self, queries: Queries) -> np.ndarray:
         variance = np.empty(len(queries))
         for chosen, window, asked in self._windows(queries):
             with one_blas_thread(window.grid.is_small):

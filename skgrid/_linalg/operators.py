@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any, Protocol
@@ -137,6 +137,16 @@ class Kronecker:
     @property
     def T(self) -> Kronecker:
         return Kronecker(tuple(f if f is None or f.ndim == 1 else f.mT for f in self.factors))
+
+
+@dataclass(frozen=True)
+class Function:
+    """Any linear function of a batch."""
+
+    apply: Callable[[Array], Array]
+
+    def __matmul__(self, batch: Array) -> Array:
+        return self.apply(batch)
 
 
 @dataclass(frozen=True)

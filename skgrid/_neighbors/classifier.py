@@ -166,7 +166,7 @@ class NearestNeighborGPClassifier(ClassifierMixin, NeighborEstimator):
             model, fitted = self._fit_neighbors(
                 Model(start, likelihood),
                 data,
-                schema.columns,
+                schema,
                 "loo",
                 np.zeros(1),
                 self.optimizer is not None,

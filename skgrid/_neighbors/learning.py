@@ -18,7 +18,7 @@ LEARNING_NEIGHBORS = 48
 STEPS_PER_ROUND = 5
 LEAST_GAIN = 0.01
 """In log density for each row."""
-COUNTS = (32, 48, 64, 96, 128, 192)
+COUNTS = (32, 48, 64, 96, 128)
 TRIAL_ROWS = 1000
 COST = 0.002
 """The log density for each row that the time of 128 neighbours is worth."""

@@ -51,7 +51,7 @@ class Likelihood:
 
     theta: np.ndarray
     has_noise: ClassVar[bool] = True
-    most_neighbors: ClassVar[int] = 256
+    most_neighbors: ClassVar[int] = 192
 
     @property
     def bounds(self) -> np.ndarray:

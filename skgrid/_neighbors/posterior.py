@@ -10,8 +10,8 @@ import scipy.sparse
 
 from .._base.dense import DenseGP
 from .._base.local import Neighbourhoods, nested_moments, solved
+from .._base.nearby import Nearby
 from .._base.regressor import Posterior
-from .._base.search import Metric, Search
 from .._linalg.backend import to_host
 from .._linalg.operators import Sparse
 from .._linalg.threads import blocks
@@ -28,16 +28,9 @@ class LatentPosterior(Posterior):
     def __init__(self, problem: Problem, model: Model, count: int, copies: np.ndarray) -> None:
         self.problem, self.model, self.count = problem, model, min(count, len(problem.data))
         self.n_outputs, self.white = len(model.covariance.noise), model.covariance.noise + copies
-
-    @cached_property
-    def metric(self) -> Metric:
-        data = self.problem.data
-        return Metric.of(self.model.covariance.kernel, data.inputs, self.problem.labelled)
-
-    @cached_property
-    def search(self) -> Search:
-        data = self.problem.data
-        return Search(self.metric(data.inputs), data.outputs, self.problem.backend)
+        self.nearby = Nearby(
+            model.covariance, problem.data, problem.labelled, problem.backend, problem.n_jobs
+        )
 
     @cached_property
     def dense(self) -> DenseGP | None:
@@ -56,9 +49,7 @@ class LatentPosterior(Posterior):
     def _neighbourhoods(
         self, rows: np.ndarray, outputs: np.ndarray, count: int
     ) -> Iterator[tuple[np.ndarray, Neighbourhoods]]:
-        for some in blocks(len(rows), min(4096, 2**22 // (count * (rows.shape[1] + 4)))):
-            found = self.search.query(self.metric(rows[some]), outputs[some], count)
-            local = self.problem.source.gather(rows[some], found)
+        for found, local in self.nearby.neighbourhoods(rows, count, outputs):
             yield found, gaussianised(self.model, local, self.problem.n_jobs)
 
     def moments(self, X: np.ndarray, spread: bool) -> tuple[np.ndarray, np.ndarray | None]:

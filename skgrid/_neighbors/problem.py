@@ -11,7 +11,7 @@ import numpy as np
 from .._base.hyperparameters import Hyperparameters
 from .._base.local import Neighbourhoods, Source, joint_likelihood, moments_with_slopes
 from .._base.optimize import Slope
-from .._base.search import Metric, Search, first_kept
+from .._base.search import Metric, Search, first_kept, predecessors
 from .._linalg.backend import Backend
 from .._tables.table import Observations
 from .likelihoods import Held, Likelihood
@@ -51,8 +51,7 @@ class Problem:
 
     @cached_property
     def source(self) -> Source:
-        data = self.data
-        return Source(data.inputs, data.values, data.weights, data.outputs, self.backend)
+        return Source(self.data, self.backend)
 
     @cached_property
     def order(self) -> np.ndarray:
@@ -72,7 +71,10 @@ class Problem:
         data, n_outputs = self.data, len(model.covariance.noise)
         points = Metric.of(model.covariance.kernel, data.inputs, self.labelled)(data.inputs)
         if objective == "vecchia":
-            return self._predecessors(points, rows, count)
+            order = np.random.default_rng(self.seed + 1).permutation(len(points))
+            parts = predecessors(points, data.outputs, order, rows, count, self.backend)
+            asked, found = map(np.concatenate, zip(*parts, strict=True))
+            return found[np.argsort(asked)][np.argsort(np.argsort(rows))]
         search = Search(points, data.outputs, self.backend, len(rows))
         if objective == "mll":
             return search.query(points[rows], data.outputs[rows], count)
@@ -83,19 +85,6 @@ class Problem:
             twins = (data.inputs[found, :-1] == data.inputs[rows, None, :-1]).all(axis=2)
             keep &= ~twins | (np.arange(len(rows)) // n_outputs % 2 == 0)[:, None]
         return first_kept(found, keep, count)
-
-    def _predecessors(self, points: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray:
-        """Find neighbours among the rows that come earlier in a random order."""
-        order = np.random.default_rng(self.seed + 1).permutation(len(points))
-        places, outputs = np.argsort(order), self.data.outputs
-        found, spans = np.full((len(rows), count), -1), 2 ** np.frexp(places[rows])[1]
-        for span in np.unique(spans):
-            asked, earlier = rows[spans == span], order[:span]
-            search = Search(points[earlier], outputs[earlier], self.backend, len(asked))
-            near = search.query(points[asked], outputs[asked], 3 * count + 8)
-            near = first_kept(earlier[near], near < places[asked, None], count)
-            found[spans == span, : near.shape[1]] = near
-        return found
 
     def local(self, model: Model, rows: np.ndarray, count: int, objective: str) -> Neighbourhoods:
         found = self.neighbours(model, rows, min(count, len(self.data)), objective)

@@ -37,7 +37,7 @@ class NearestNeighborGP(NeighborEstimator, Regressor):
         In the units of ``X``. None is a Matérn kernel with a length scale for each column, whose
         smoothness is learned too.
     n_neighbors : "auto" or int, default="auto"
-        How many neighbours predict a row. "auto" takes the fewest, up to 256, that score about as
+        How many neighbours predict a row. "auto" takes the fewest, up to 192, that score about as
         well as more do on left-out rows. Learning uses at most 48.
     objective : {"loo", "mll", "vecchia"}, default="loo"
         What learning maximises: each row's density given its neighbours, the joint density of each
@@ -175,10 +175,10 @@ class NearestNeighborGP(NeighborEstimator, Regressor):
         copies = np.zeros(n_outputs)
         whole = Likelihood.most_neighbors if isinstance(self.n_neighbors, str) else self.n_neighbors
         if learning and self.likelihood == "gaussian" and len(data) > max(whole, 100):
-            apart = [j for j, column in enumerate(columns) if column.kind == "label"]
+            apart = table.schema.labelled
             data, copies = merge_near_copies(data, n_outputs, apart + [-1] * (n_outputs > 1))
         model, fitted = self._fit_neighbors(
-            Model(start, likelihood), data, columns, self.objective, copies, learning
+            Model(start, likelihood), data, table.schema, self.objective, copies, learning
         )
         return fitted | _learned_attributes(model, copies), None
 

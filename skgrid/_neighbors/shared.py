@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,8 +12,8 @@ from .._base.estimator import AUTO, COUNT, Estimator, precision_from, seed_from
 from .._base.hyperparameters import Hyperparameters
 from .._base.progress import progress_bar, warn_unconverged
 from .._linalg.backend import select_backend
-from .._tables.columns import Column
 from .._tables.limits import require_memory
+from .._tables.schema import Schema
 from .._tables.table import Observations
 from .classes import OneAgainstAll
 from .learning import choose_count, learn
@@ -42,14 +41,14 @@ class NeighborEstimator(Estimator):
         self,
         start: Model,
         data: Observations,
-        columns: Sequence[Column],
+        schema: Schema,
         objective: str,
         copies: np.ndarray,
         learning: bool,
     ) -> tuple[Model, dict[str, Any]]:
         """Return the learned model, and the fitted attributes that both estimators have."""
         precision_from(self.dtype)
-        if self.kernel is not None and lacks_distance(self.kernel, len(columns)):
+        if self.kernel is not None and lacks_distance(self.kernel, len(schema.columns)):
             warnings.warn(
                 f"The kernel {self.kernel} can tie distant rows closely, so their nearest "
                 "neighbours may mislead. Use a kernel that decays with distance, or ExactGP.",
@@ -58,7 +57,7 @@ class NeighborEstimator(Estimator):
             )
         given = None if isinstance(self.n_neighbors, str) else min(self.n_neighbors, len(data))
         require_memory(200.0 * (given or 0) ** 2, f"Using {given} neighbours", "Lower n_neighbors.")
-        labelled = [j for j, column in enumerate(columns) if column.kind == "label"]
+        labelled = schema.labelled
         backend, seed = select_backend(self.device), seed_from(self.random_state)
         if objective == "loo" and len(data) < ROWS_PER_PARAMETER * len(start.theta):
             objective = "vecchia"

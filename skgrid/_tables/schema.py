@@ -29,6 +29,11 @@ class Schema:
         names = [column.name for column in self.columns]
         return names if all(isinstance(name, str) for name in names) else None
 
+    @property
+    def labelled(self) -> list[int]:
+        """The positions of the columns of labels."""
+        return [j for j, column in enumerate(self.columns) if column.kind == "label"]
+
     def position(self, name: Any, parameter: str) -> int:
         """Find a column that the user gave by name or by position."""
         names, count = [column.name for column in self.columns], len(self.columns)

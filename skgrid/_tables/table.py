@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .columns import Column, as_given
-from .keys import distinct_rows
+from .keys import Keys, distinct_rows, members_of
 from .schema import Schema, read_inputs, read_numbers
 
 MOST_OUTPUTS = 500
@@ -38,11 +38,21 @@ class Observations:
     def __len__(self) -> int:
         return len(self.outputs)
 
-    def repeat_totals(self) -> np.ndarray:
+    def repeat_totals(self, n_outputs: int = 1) -> np.ndarray:
         """Return each output's ``scatter`` and ``repeats``."""
-        return np.array([np.bincount(self.outputs, part) for part in (self.scatter, self.repeats)])
+        return np.array(
+            [np.bincount(self.outputs, part, n_outputs) for part in (self.scatter, self.repeats)]
+        )
 
-    def subset(self, keep: np.ndarray) -> Observations:
+    def by_output(self) -> list[Observations]:
+        count = int(self.outputs.max()) + 1
+        return (
+            [self.subset(rows) for rows in members_of(Keys(self.outputs, count))]
+            if count > 1
+            else [self]
+        )
+
+    def subset(self, keep: np.ndarray | slice) -> Observations:
         return Observations(*(getattr(self, field.name)[keep] for field in fields(self)))
 
 

@@ -90,7 +90,7 @@ def _dot_product(kernel: Any, left: Array, right: Array) -> Evaluation:
     return Evaluation(left @ right.mT + offset, tangents)
 
 
-def _scaled(length_scale: Any, left: Array, right: Array) -> tuple[Array, Array]:
+def scaled_rows(length_scale: Any, left: Array, right: Array) -> tuple[Array, Array]:
     """Centre and scale rows. Centring first keeps the digits of inputs like Unix times."""
     scale = Backend.of(left).array(np.ravel(length_scale))
     if scale.shape[0] not in (1, left.shape[-1]):
@@ -136,7 +136,7 @@ def _matern(kernel: Any, left: Array, right: Array) -> Evaluation:
     if nu not in (0.5, 1.5, 2.5, math.inf):
         return _foreign(kernel, left, right)
     xp = namespace(left)
-    a, b = _scaled(kernel.length_scale, left, right)
+    a, b = scaled_rows(kernel.length_scale, left, right)
     matrix, slope = radial_profile(nu, squared_distances(a, b))
     if kernel.hyperparameter_length_scale.fixed:
         return Evaluation(matrix, lambda: iter(()))
@@ -167,7 +167,7 @@ def _matern(kernel: Any, left: Array, right: Array) -> Evaluation:
 
 def _rational_quadratic(kernel: Any, left: Array, right: Array) -> Evaluation:
     xp, alpha = namespace(left), float(kernel.alpha)
-    squares = squared_distances(*_scaled(kernel.length_scale, left, right))
+    squares = squared_distances(*scaled_rows(kernel.length_scale, left, right))
     base = 1 + squares / (2 * alpha)
     matrix = base**-alpha
     tangents = _free(
@@ -180,7 +180,7 @@ def _rational_quadratic(kernel: Any, left: Array, right: Array) -> Evaluation:
 
 def _periodic(kernel: Any, left: Array, right: Array) -> Evaluation:
     xp, sharpness = namespace(left), 2 / float(kernel.length_scale) ** 2
-    angle = math.pi * xp.sqrt(squared_distances(*_scaled(kernel.periodicity, left, right)))
+    angle = math.pi * xp.sqrt(squared_distances(*scaled_rows(kernel.periodicity, left, right)))
     exponent = sharpness * xp.sin(angle) ** 2
     matrix = xp.exp(-exponent)
     tangents = _free(

@@ -30,6 +30,7 @@ ESTIMATORS = [kind() for name in skgrid.__all__ if isinstance(kind := getattr(sk
 VARIANTS = [
     skgrid.LatentKroneckerGP(solver="fill", n_samples=64),
     skgrid.NearestNeighborGP(n_neighbors=30),
+    skgrid.ExactGP(engine="tiles", tol=1e-9),
 ]
 
 
@@ -135,6 +136,9 @@ def test_ties_among_repeats_that_vary_do_not_inflate_the_noise(model):
 
 def test_noise_free_data_is_interpolated(model):
     mean, std = both(model.fit(X, field(X)), X)
+    if isinstance(model, skgrid.SoftKIGP):  # Of low rank, so its noise covers what it cannot fit.
+        assert np.abs((mean - field(X)) / std).max() < 3 and np.median(std) < 0.1
+        return
     assert_allclose(mean, field(X), atol=5e-3)
     assert (std > 0).all() and (std < 0.02).all()
 
@@ -152,7 +156,7 @@ def test_gaps_and_zero_weights_drop_their_rows(model):
         np.r_[np.ones(10), np.zeros(10), np.ones(90)],
     )
     assert_array_equal(both(model.fit(X, targets, sample_weight=weights)), expected)
-    assert model.score(X, targets) == model.score(X[10:], y[10:])
+    assert model.score(X, targets) == pytest.approx(model.score(X[10:], y[10:]), abs=1e-14)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,1 @@
+"""SoftKIGP: soft kernel interpolation from learned points."""

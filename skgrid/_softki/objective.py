@@ -1,0 +1,107 @@
+"""The marginal likelihood of a minibatch, exactly or by Hutchinson's pseudoloss."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._linalg.backend import (
+    Array,
+    Backend,
+    add_diagonal,
+    cholesky,
+    invert_lower,
+    log_determinant,
+    total,
+)
+from .._linalg.cg import conjugate_gradients
+from .._linalg.operators import Function
+from .._tables.table import Observations
+from ..kernels._evaluate import evaluate
+from ..kernels._inputs import input_gradient
+from .model import Interpolation, SoftModel
+
+JITTER = {"float32": 1e-5, "float64": 1e-10}
+"""Added to the diagonal of ``K_zz``, as a share of it."""
+
+
+@dataclass(frozen=True)
+class Pull:
+    """The log likelihood of ``N(0, W K Wᵀ + I)``, with its derivatives."""
+
+    value: float | None
+    by_kernel: Array
+    by_weights: Array
+    by_noise: float
+    """In the logarithm of a factor on ``I``."""
+
+
+def exact_pull(weights: Array, kernel: Array, y: Array) -> Pull:
+    """With ``Φ = W chol(K)`` this is linear regression. It raises ``LinAlgError`` on failure."""
+    xp, root, gram = Backend.of(y).xp, cholesky(kernel), weights.mT @ weights
+    inner = cholesky(add_diagonal(root.mT @ (gram @ root), 1.0, overwrite=True))
+    whitener = invert_lower(inner)
+    half = whitener @ root.mT  # Its square is the posterior covariance at the points.
+    mean = (half @ (y @ weights)) @ half
+    alpha = y - weights @ mean
+    at_points, shrunk = alpha @ weights, half @ gram
+    by_kernel = shrunk.mT @ shrunk - gram
+    by_kernel += at_points[:, None] * at_points
+    by_weights = alpha[:, None] * mean - weights @ (half.mT @ half)
+    trace = y.shape[0] - kernel.shape[0] + total(xp.vecdot(whitener, whitener))
+    value = -(total(alpha * y) + log_determinant(inner)) / 2
+    return Pull(value, by_kernel / 2, by_weights, (total(alpha * alpha) - trace) / 2)
+
+
+def pseudo_pull(weights: Array, kernel: Array, y: Array, probes: Array) -> Pull:
+    """Estimate the derivatives from CG solves alone, with probes of identity covariance."""
+    xp = Backend.of(y).xp
+    operator = Function(lambda batch: ((batch @ weights) @ kernel) @ weights.mT + batch)
+    # An unfinished solve still gives a useful direction, and this is one step of many.
+    first = conjugate_gradients(
+        operator, xp.concat([y[None, :], probes]), tol=1e-4, max_iter=300
+    ).solution
+    second = xp.concat([first[:1, :], probes / -probes.shape[0]]) / 2
+    left, right = first @ weights, second @ weights
+    by_weights = first.mT @ (right @ kernel) + second.mT @ (left @ kernel)
+    by_kernel = left.mT @ right
+    return Pull(None, (by_kernel + by_kernel.mT) / 2, by_weights, total(first * second))
+
+
+def batch_slope(
+    model: SoftModel, batch: Observations, backend: Backend, objective: str, probes: np.ndarray
+) -> tuple[float | None, np.ndarray]:
+    """Return the log likelihood, if it is known, and its gradient.
+
+    The gradient is in the covariance's theta, the log temperatures, and then the points.
+    """
+    covariance, xp, output = model.covariance, backend.xp, batch.outputs[0]
+    precision = batch.weights / covariance.noise[output]
+    soft = Interpolation(model, batch.inputs, backend)
+    points = backend.with_precision("float64").array(model.points)
+    found = evaluate(covariance.kernel, points)
+    kernel = backend.flushed(covariance.amplitude * found.matrix)
+    kernel = add_diagonal(kernel, JITTER[backend.precision] * xp.linalg.diagonal(kernel), True)
+    scales = backend.array(np.sqrt(precision))
+    parts = soft.weights * scales[:, None], kernel, backend.array(batch.values) * scales
+    try:
+        pull = None if objective == "pseudoloss" else exact_pull(*parts)
+    except np.linalg.LinAlgError:
+        if objective == "mll":
+            raise
+        pull = None
+    pull = pull or pseudo_pull(*parts, backend.array(probes))
+    slopes = Backend.of(points).array(pull.by_kernel) * covariance.amplitude
+    by_points, by_temperatures = soft.gradient(pull.by_weights * scales[:, None])
+    by_points = by_points + input_gradient(covariance.kernel, points, slopes)
+    by_points[:, model.labelled] = 0
+    by_noise = pull.by_noise * (np.arange(len(covariance.noise)) == output)
+    gradient = np.r_[
+        found.gradient(slopes),
+        total(pull.by_kernel * kernel),
+        by_noise,
+        by_temperatures,
+        by_points.ravel(),
+    ]
+    return None if pull.value is None else pull.value + np.log(precision).sum() / 2, gradient

@@ -1,0 +1,178 @@
+"""The posterior, from a QR factorisation that takes in the rows a block at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from joblib import Parallel, delayed
+
+from .._base.hyperparameters import Hyperparameters
+from .._linalg.backend import (
+    Array,
+    Backend,
+    add_diagonal,
+    covariance_root,
+    invert_lower,
+    select_backend,
+    to_host,
+)
+from .._linalg.threads import blocks
+from .._tables.table import Observations
+from .model import Interpolation, SoftModel
+from .objective import JITTER
+
+BLOCK_ROWS = 4096
+
+
+@dataclass(frozen=True)
+class Summary:
+    """All that the posterior needs of one output's rows."""
+
+    factor: np.ndarray
+    """``R`` in the QR factorisation of ``[W, y]``, each row times the root of its weight."""
+    reach: np.ndarray
+    """For each point, the distance to the farthest row that has it as its nearest."""
+
+    @classmethod
+    def of(cls, model: SoftModel, data: Observations, device: str) -> Summary:
+        backend = select_backend(device)
+        xp, count = backend.xp, len(model.points)
+        factor, reach = backend.zeros(0, count + 1), np.zeros(count)
+        for some in blocks(len(data), BLOCK_ROWS):
+            soft = Interpolation(model, data.inputs[some], backend)
+            np.maximum.at(reach, *soft.nearest())
+            block = xp.concat([soft.weights, backend.array(data.values[some, None])], axis=1)
+            factor = upper_factor(
+                xp.concat([factor, block * backend.array(data.weights[some, None] ** 0.5)])
+            )
+        return cls(to_host(factor), reach)
+
+    @classmethod
+    def in_parallel(
+        cls, model: SoftModel, data: Observations, device: str, n_jobs: int | None
+    ) -> Summary:
+        jobs = (
+            delayed(cls.of)(model, data.subset(some), device) for some in blocks(len(data), 2**14)
+        )
+        return cls.joined(Parallel(n_jobs, prefer="threads", return_as="generator")(jobs))
+
+    @classmethod
+    def joined(cls, parts: Iterable[Summary]) -> Summary:
+        parts = iter(parts)
+        result = next(parts)
+        for part in parts:
+            factor = upper_factor(np.vstack([result.factor, part.factor]))
+            result = cls(factor, np.maximum(result.reach, part.reach))
+        return result
+
+
+def upper_factor(matrix: Array) -> Array:
+    """Return ``R`` of a QR factorisation, without forming ``Q`` where the library allows."""
+    if not matrix.shape[0]:
+        return matrix
+    if isinstance(matrix, np.ndarray):
+        return np.linalg.qr(matrix, mode="r")
+    return Backend.of(matrix).xp.linalg.qr(matrix)[1]
+
+
+class SoftGP:
+    """One output's posterior.
+
+    Softmax weights sum to one however far away a row is, which would be overconfident. So beyond
+    the reach of the training rows, the function fades into an independent draw from the prior.
+    """
+
+    def __init__(self, model: SoftModel, summary: Summary, output: int, backend: Backend) -> None:
+        self.model, self.summary, self.backend = model, summary, backend
+        self.noise = float(model.covariance.noise[output])
+
+    @cached_property
+    def root(self) -> np.ndarray:
+        kernel = self.model.covariance.between(self.model.points)
+        return covariance_root(add_diagonal(kernel, JITTER["float64"] * np.diag(kernel)))
+
+    @cached_property
+    def terms(self) -> tuple[Array, Array]:
+        """The mean at the points, and a root of their covariance, by QR of ``[Φ / σ; I]``."""
+        count, factor = len(self.root), self.summary.factor / self.noise**0.5
+        stack = np.block([[factor[:, :-1] @ self.root, factor[:, -1:]], [np.eye(count, count + 1)]])
+        upper = upper_factor(stack)[:count]
+        half = self.root @ invert_lower(upper[:, :-1].T).T
+        return self.backend.array(half @ upper[:, -1]), self.backend.array(half)
+
+    @cached_property
+    def _reach(self) -> tuple[np.ndarray, float]:
+        typical = max(float(np.median(self.summary.reach)), self.model.spacing(0.95))
+        return np.maximum(self.summary.reach, 2 * typical), typical
+
+    def _interpolated(self, rows: np.ndarray) -> tuple[Array, np.ndarray]:
+        """Return the rows' weights, which fade with distance, and the prior's share in them."""
+        soft, (reach, typical) = Interpolation(self.model, rows, self.backend), self._reach
+        nearest, distances = soft.nearest()
+        beyond = np.minimum(np.maximum(distances - reach[nearest], 0) / typical, 20)
+        beyond[(rows[:, self.model.labelled] < 0).any(axis=1)] = 20  # An unseen label.
+        fading = self.backend.array(np.exp(-(beyond[:, None] ** 2) / 2))
+        fresh = -np.expm1(-(beyond**2))
+        if self.summary.reach.max() < 1e-3 * typical:
+            # Every row is a point, so none has shown the error between them. The kernel bounds it.
+            pairs = self.model.covariance.between(np.stack([rows, self.model.points[nearest]], 1))
+            shared = pairs[:, 0, 1] ** 2 / (pairs[:, 0, 0] * pairs[:, 1, 1] + np.finfo(float).tiny)
+            fresh = np.maximum(fresh, 1 - shared)
+        return soft.weights * fading, np.sqrt(fresh)
+
+    def moments(self, rows: np.ndarray, spread: bool) -> tuple[np.ndarray, np.ndarray | None]:
+        (centre, half), (mean, variance) = self.terms, np.empty((2, len(rows)))
+        for some in blocks(len(rows), 512):
+            weights, fresh = self._interpolated(rows[some])
+            mean[some] = to_host(weights @ centre)
+            if spread:
+                white = weights @ half
+                variance[some] = to_host(self.backend.xp.vecdot(white, white))
+                if fresh.any():
+                    variance[some] += fresh**2 * self.model.covariance.variances(rows[some])
+        return mean, variance + np.finfo(float).tiny if spread else None
+
+    def covariance(self, rows: np.ndarray) -> np.ndarray:
+        weights, fresh = self._interpolated(rows)
+        white = weights @ self.terms[1]
+        return to_host(white @ white.mT) + np.outer(fresh, fresh) * self.model.covariance.between(
+            rows
+        )
+
+    def left_out_squares(self, data: Observations) -> np.ndarray:
+        """Return each row's squared, standardised leave-one-out residual, in closed form."""
+        mean, variance = self.moments(data.inputs, True)
+        noise = self.noise / data.weights
+        return (data.values - mean) ** 2 / np.hypot(noise - variance, 1e-9 * noise)
+
+
+def recalibrated(
+    model: SoftModel,
+    summaries: list[Summary],
+    data: Observations,
+    held: Observations | None,
+    backend: Backend,
+) -> SoftModel:
+    """Set the noise from all the rows' leave-one-out residuals, since minibatches overstate it.
+
+    The points were fitted to most of those, so the ``held`` rows overrule them if clearly worse.
+    """
+    covariance: Hyperparameters = model.covariance
+    scatter, repeats = data.repeat_totals()
+    for _ in range(2):
+        noise = model.covariance.noise.copy()
+        for j, (summary, part) in enumerate(zip(summaries, data.by_output(), strict=True)):
+            gp = SoftGP(model, summary, j, backend)
+            level = gp.left_out_squares(
+                part.subset(np.arange(0, len(part), 1 + len(part) // 20_000))
+            ).mean()
+            if held is not None and np.count_nonzero(held.outputs == j) > 10:
+                squares = gp.left_out_squares(held.subset(held.outputs == j))
+                level = max(level, squares.mean() - squares.std() / np.sqrt(len(squares)))
+            noise[j] = (level * noise[j] * len(part) + scatter[j]) / (len(part) + repeats[j])
+        noise = np.clip(noise, *np.exp(covariance.bounds[-1]))
+        model = replace(model, covariance=replace(covariance, noise=noise))
+    return model

@@ -1,0 +1,114 @@
+"""Kernel products by PyKeOps, which compiles each formula on first use."""
+
+from __future__ import annotations
+
+import contextlib
+import importlib
+import io
+import math
+import os
+import shutil
+from typing import Any
+
+import numpy as np
+from sklearn.gaussian_process import kernels as sk
+
+from ._kernels import Coregional, Nugget, OnColumns
+
+INSTALL = (
+    'From a checkout of skgrid, run: pip install ".[keops]". KeOps also needs a C++ compiler, such '
+    "as from: apt install g++. Or use engine='tiles', which needs neither."
+)
+
+
+def load_keops() -> Any:
+    """Return ``pykeops.numpy``, or say what to install."""
+    if not (shutil.which(os.environ.get("CXX", "g++").split()[0]) or shutil.which("clang++")):
+        raise ImportError(f"engine='keops' found no C++ compiler. {INSTALL}")
+    try:
+        with contextlib.redirect_stdout(io.StringIO()):
+            keops = importlib.import_module("pykeops.numpy")
+    except ImportError as error:
+        raise ImportError(f"engine='keops' needs PyKeOps. {INSTALL}") from error
+    return keops
+
+
+def require_keops(kernel: sk.Kernel, rows: Any) -> None:
+    if not isinstance(rows, np.ndarray):
+        raise ValueError("engine='keops' takes NumPy arrays. Use device='cpu' or engine='tiles'.")
+    _formula(load_keops(), kernel, rows[:2], rows[:2])
+
+
+def keops_suits(kernel: sk.Kernel, rows: Any) -> bool:
+    try:
+        require_keops(kernel, rows)
+    except (ImportError, ValueError):
+        return False
+    return True
+
+
+def keops_product(kernel: sk.Kernel, left: Any, right: Any, batch: Any) -> np.ndarray:
+    keops, count = load_keops(), len(batch)
+    # Each width of batch is a formula to compile, so widths are rounded up to a few.
+    width = 1 if count == 1 else 16
+    padded = np.pad(batch, ((0, -count % width), (0, 0))).reshape(-1, width, len(right))
+    matrix = _formula(keops, kernel, left, right) + 0 * keops.Vi(np.zeros((len(left), 1)))
+    with contextlib.redirect_stdout(io.StringIO()):
+        parts = [(matrix * keops.Vj(np.ascontiguousarray(part.T))).sum(1).T for part in padded]
+    return np.concatenate(parts)[:count]
+
+
+def _formula(keops: Any, kernel: Any, left: np.ndarray, right: np.ndarray) -> Any:
+    """Translate a kernel. Numbers go in as parameters, so that new values need no compiling."""
+
+    def number(value: float) -> Any:
+        return keops.Pm(np.array([value], dtype=float))
+
+    def sides(a: np.ndarray, b: np.ndarray) -> tuple[Any, Any]:
+        return keops.Vi(np.array(a, float, order="C")), keops.Vj(np.array(b, float, order="C"))
+
+    def squares(scale: Any) -> Any:
+        a, b = sides((left - right[0]) / scale, (right - right[0]) / scale)
+        return a.sqdist(b)
+
+    def same() -> Any:
+        return (-squares(1.0)).step()
+
+    kind, nu = type(kernel), getattr(kernel, "nu", math.inf)
+    if kind in (sk.Sum, sk.Product):
+        a, b = (_formula(keops, part, left, right) for part in (kernel.k1, kernel.k2))
+        return a + b if kind is sk.Sum else a * b
+    if kind is OnColumns:
+        columns = list(kernel.columns)
+        return _formula(keops, kernel.kernel, left[:, columns], right[:, columns])
+    if kind is sk.ConstantKernel:
+        return number(kernel.constant_value)
+    if kind in (sk.WhiteKernel, Nugget):
+        return number(kernel.variance if kind is Nugget else kernel.noise_level) * same()
+    if kind is sk.DotProduct:
+        a, b = sides(left, right)
+        return (a | b) + number(kernel.sigma_0**2)
+    if kind is Coregional:
+        table = kernel.covariance()
+        first, second = left == np.arange(len(table)), right == np.arange(len(table))
+        a, b = sides(first @ table, second)
+        return (a | b) + sides(np.trace(table) / len(table) * ~first.any(1, keepdims=True), right)[
+            0
+        ] * same()
+    if kind is sk.RationalQuadratic:
+        base = 1 + squares(kernel.length_scale * math.sqrt(2 * kernel.alpha))
+        return (number(-kernel.alpha) * base.log()).exp()
+    if kind is sk.ExpSineSquared:
+        angle = squares(kernel.periodicity / math.pi).sqrt()
+        return (number(-2 / kernel.length_scale**2) * angle.sin().square()).exp()
+    if kind in (sk.RBF, sk.Matern) and nu == math.inf:
+        return (-squares(np.ravel(kernel.length_scale) * math.sqrt(2))).exp()
+    if kind is sk.Matern and nu in (0.5, 1.5, 2.5):
+        reach = squares(np.ravel(kernel.length_scale) / math.sqrt(2 * nu)).sqrt()
+        decay = (-reach).exp()
+        return {
+            0.5: decay,
+            1.5: (1 + reach) * decay,
+            2.5: (1 + reach + reach.square() / 3) * decay,
+        }[nu]
+    raise ValueError(f"engine='keops' has no formula for the kernel {kernel}. Use engine='tiles'.")

@@ -1,0 +1,91 @@
+"""A kernel matrix that is never stored: it is computed in tiles, or by KeOps, at each product."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from time import perf_counter
+
+import numpy as np
+from sklearn.gaussian_process.kernels import Kernel
+
+from .._linalg.backend import Array, Backend, total
+from .._linalg.threads import blocks, in_threads
+from ._evaluate import evaluate
+from ._keops import keops_product, keops_suits
+
+STRIPES = 4
+RACE_FROM_ROWS = 20_000
+"""With fewer rows, a whole solve is over in about the time that KeOps takes to compile."""
+
+
+@dataclass(frozen=True)
+class LazyKernel:
+    """``k(left, right)``. Passing one array as both halves the work of the tiles."""
+
+    kernel: Kernel
+    left: Array
+    right: Array
+    engine: str = "tiles"
+    n_jobs: int | None = None
+
+    def __matmul__(self, batch: Array) -> Array:
+        if self.engine == "keops":
+            return keops_product(self.kernel, self.left, self.right, batch)
+
+        def stripe(tiles: Iterator[tuple[slice, slice]]) -> Array:
+            result = Backend.of(batch).zeros(batch.shape[0], self.left.shape[0])
+            for rows, columns in tiles:
+                matrix = evaluate(self.kernel, *self._sides(rows, columns)).matrix
+                result[:, rows] += batch[:, columns] @ matrix.mT
+                if self._mirrored(rows, columns):
+                    result[:, columns] += batch[:, rows] @ matrix
+            return result
+
+        return sum(self._in_stripes(stripe))
+
+    def gradient(self, first: Array, second: Array) -> np.ndarray:
+        """Return ``Σ firstᵢᵀ ∂K secondᵢ`` for each parameter, and last for ``K`` itself."""
+
+        def stripe(tiles: Iterator[tuple[slice, slice]]) -> np.ndarray:
+            result = np.zeros(self.kernel.n_dims + 1)
+            for rows, columns in tiles:
+                found = evaluate(self.kernel, *self._sides(rows, columns))
+                weights = first[:, rows].mT @ second[:, columns]
+                if self._mirrored(rows, columns):
+                    weights += second[:, rows].mT @ first[:, columns]
+                result += np.r_[found.gradient(weights), total(weights * found.matrix)]
+            return result
+
+        return np.sum(self._in_stripes(stripe), axis=0)
+
+    def _mirrored(self, rows: slice, columns: slice) -> bool:
+        return self.left is self.right and rows != columns
+
+    def _sides(self, rows: slice, columns: slice) -> tuple[Array, Array | None]:
+        diagonal = self.left is self.right and rows == columns
+        return self.left[rows, :], None if diagonal else self.right[columns, :]
+
+    def _in_stripes(self, job: Callable[[Iterator[tuple[slice, slice]]], Array]) -> list[Array]:
+        side = 320 if isinstance(self.left, np.ndarray) else 4096  # A tile stays in the cache.
+        down, across = blocks(self.left.shape[0], side), blocks(self.right.shape[0], side)
+        count = min(len(down), STRIPES * (1 + len(down) // 100))
+
+        def tiles(stripe: int) -> Iterator[tuple[slice, slice]]:
+            for i in range(stripe, len(down), count):
+                yield from ((down[i], c) for c in across[i * (self.left is self.right) :])
+
+        return in_threads(job, [tiles(stripe) for stripe in range(count)], self.n_jobs)
+
+
+def faster_engine(kernel: Kernel, rows: Array, n_jobs: int | None) -> str:
+    """Time both engines on part of the matrix, if KeOps is there and the job is large enough."""
+    if rows.shape[0] < RACE_FROM_ROWS or not keops_suits(kernel, rows):
+        return "tiles"
+    some = rows[:5000]
+    trial, seconds = LazyKernel(kernel, some, some, n_jobs=n_jobs), {}
+    for engine in ("keops", "keops", "tiles"):  # The first run compiles.
+        start = perf_counter()
+        replace(trial, engine=engine) @ np.ones((1, len(some)))
+        seconds[engine] = perf_counter() - start
+    return min(seconds, key=seconds.__getitem__)
