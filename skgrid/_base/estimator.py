@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+import functools
+import sys
+import warnings
+from collections.abc import Callable
 from numbers import Integral, Real
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar, cast
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -12,11 +16,15 @@ from sklearn.utils import check_random_state
 from sklearn.utils._param_validation import Interval, StrOptions
 from sklearn.utils.validation import check_is_fitted
 
+from .._linalg.backend import select_backend, using
+from .._linalg.cuda import DeviceError
 from .._tables.frames import Frame
 from .._tables.schema import Schema
 
 FORMAT_VERSION = 1
 SOLVER_ITERATIONS = 5_000
+
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 COUNT = Interval(Integral, 1, None, closed="left")
 POSITIVE = Interval(Real, 0, None, closed="neither")
@@ -69,6 +77,35 @@ def precision_from(dtype: Any) -> str:
     return name
 
 
+def on_device(method: Method) -> Method:
+    """Run a public method on the device that ``fit`` is asked for, or that the model is on."""
+
+    @functools.wraps(method)
+    def wrapped(self: Estimator, *arguments: Any, **keywords: Any) -> Any:
+        if method.__name__.startswith("fit"):
+            self._validate_params()
+            device = self.device
+        else:
+            device = _device_record(vars(self).get("_state", {})).get("device", "cpu")
+        with using(device):
+            return method(self, *arguments, **keywords)
+
+    return cast(Method, wrapped)
+
+
+def _device_record(state: dict[str, Any]) -> dict[str, Any]:
+    """Return the part of a state that names its device."""
+    if isinstance(state.get("model"), Estimator):
+        return _device_record(state["model"]._state)
+    return state if "device" in state else state.get("settings", {})
+
+
+def _bytes_in(value: Any) -> int:
+    if isinstance(value, dict | list | tuple):
+        return sum(map(_bytes_in, value.values() if isinstance(value, dict) else value))
+    return value.nbytes if isinstance(value, np.ndarray) else sys.getsizeof(value)
+
+
 class Estimator(BaseEstimator):
     """A fitted estimator is its public attributes plus ``_state``, which holds only plain data.
 
@@ -113,6 +150,10 @@ class Estimator(BaseEstimator):
         schema = Schema.from_plain(self._state["columns"])
         return schema, schema.open(X, type(self).__name__)
 
+    def __sizeof__(self) -> int:
+        """Dask reads this, and sends a large model to each worker once, not with every job."""
+        return 1024 + _bytes_in(vars(self).get("_state"))
+
     def __getstate__(self) -> dict[str, Any]:
         saved = {name: value for name, value in vars(self).items() if name != "_posterior"}
         return saved | {"_format_version": FORMAT_VERSION}
@@ -127,5 +168,18 @@ class Estimator(BaseEstimator):
             )
         # An argument that was added since the model was saved takes its default.
         self.__dict__ = {**vars(type(self)()), **saved}
-        if "_state" in saved:
+        if "_state" not in saved:
+            return
+        record = _device_record(saved["_state"])
+        try:
+            select_backend(record["device"])
+        except DeviceError:
+            warnings.warn(
+                f"This model was fitted on device={record['device']!r}, which this machine lacks. "
+                "It will predict on the CPU.",
+                UserWarning,
+                stacklevel=2,
+            )
+            record["device"] = "cpu"
+        with using(record["device"]):
             self._posterior = self._restore(saved)

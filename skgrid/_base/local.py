@@ -18,8 +18,10 @@ from .._linalg.backend import (
     Backend,
     add_diagonal,
     cholesky,
+    invert,
     log_determinant,
     namespace,
+    solve,
     to_host,
     total,
 )
@@ -53,7 +55,7 @@ class Neighbourhoods:
 
     def each(self, job: Callable[[Neighbourhoods], Any], n_jobs: int | None) -> list[Any]:
         """Run a job on each cache-sized block."""
-        entries = BLOCK_ENTRIES if namespace(self.inputs) is np else 2**24
+        entries, n_jobs = (BLOCK_ENTRIES, n_jobs) if namespace(self.inputs) is np else (2**24, 1)
         size = self.inputs.shape[1]
         parts = blocks(len(self), entries // (size * max(size, self.inputs.shape[2])))
         arrays = [getattr(self, field.name) for field in fields(self)]
@@ -124,7 +126,7 @@ def solved(model: Hyperparameters, local: Neighbourhoods, matrix: Array) -> tupl
     """Return ``C⁻¹c`` and ``C⁻¹y``, for the kernel ``matrix`` without its amplitude."""
     xp = namespace(matrix)
     sides = xp.concat([matrix[:, :-1, -1:], local.values], axis=2)
-    found = xp.linalg.solve(noisy(matrix[:, :-1, :-1], local.noise(model)), sides)
+    found = solve(noisy(matrix[:, :-1, :-1], local.noise(model)), sides)
     return found[:, :, 0], found[:, :, 1:]
 
 
@@ -158,7 +160,7 @@ def joint_likelihood(model: Hyperparameters, local: Neighbourhoods, n_jobs: int 
         noise, y = part.noise(model), part.values[:, :, 0] / model.amplitude**0.5
         matrix = noisy(found.matrix, noise)
         determinant = log_determinant(cholesky(matrix)) + len(part) * size * np.log(model.amplitude)
-        inverse = xp.linalg.inv(matrix)
+        inverse = invert(matrix)
         a = (inverse @ y[..., None])[..., 0]
         pull = (a[:, :, None] * a[:, None, :] - inverse) / 2
         levels = backend.index(range(len(model.noise)))

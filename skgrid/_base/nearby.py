@@ -11,7 +11,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from .._linalg.backend import Array, Backend, to_host
-from .._linalg.operators import Sparse
+from .._linalg.sparse import Sparse
 from .._linalg.threads import blocks
 from .._tables.table import Observations
 from ..kernels._evaluate import evaluate

@@ -11,7 +11,6 @@ from typing import Any, Self
 
 import numpy as np
 import scipy.special
-from joblib import Parallel, delayed
 from numpy.typing import ArrayLike
 from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.metrics import r2_score
@@ -21,7 +20,8 @@ from .._linalg.backend import covariance_root
 from .._tables.limits import require_memory
 from .._tables.schema import read_numbers
 from .._tables.table import Scaling, Table, read_table, read_weights, require_length
-from .estimator import Estimator, require_count, seed_from
+from .estimator import Estimator, on_device, require_count, seed_from
+from .parallel import in_parallel
 
 
 class Posterior(ABC):
@@ -46,9 +46,9 @@ class Posterior(ABC):
     ) -> tuple[np.ndarray, np.ndarray | None]:
         """Return `moments`, with the noise added on request."""
         mean, variance = self.moments(X, spread)
-        return mean, variance + self.noise(
-            X
-        ) if variance is not None and include_noise else variance
+        if variance is not None and include_noise:
+            variance = variance + self.noise(X)
+        return mean, variance
 
     def consistent_covariance(self, X: np.ndarray, outputs: Sequence[int]) -> np.ndarray:
         """Return `covariance`, rescaled so that its diagonal is exactly that of `moments`."""
@@ -100,6 +100,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, Estimator):
         """Return the fitted attributes, and the posterior if the fit has already built it."""
         raise NotImplementedError
 
+    @on_device
     def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
         """Learn the hyperparameters, and condition on the data.
 
@@ -116,7 +117,6 @@ class Regressor(MultiOutputMixin, RegressorMixin, Estimator):
         -------
         self
         """
-        self._validate_params()
         return self._fit_table(self._read(X, y, sample_weight))
 
     def _read(self, X: Any, y: Any, sample_weight: Any) -> Table:
@@ -133,6 +133,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, Estimator):
         self._adopt(table.schema, fitted, posterior)
         return self
 
+    @on_device
     def predict(
         self, X: Any, return_std: bool = False, return_cov: bool = False, include_noise: bool = True
     ) -> Any:
@@ -160,19 +161,14 @@ class Regressor(MultiOutputMixin, RegressorMixin, Estimator):
         if return_std and return_cov:
             raise RuntimeError("At most one of return_std or return_cov can be requested.")
         schema, frame = self._open(X)
-        posterior, scaling = self._posterior, Scaling(**self._state["scaling"])
-        spread = None
+        scaling, spread = Scaling(**self._state["scaling"]), None
         if return_cov:
             spread = self._covariances(schema.encode(frame), include_noise) * scaling.scale**2
         mean = np.empty((frame.shape[0], len(scaling.scale)))
         if return_std:
             spread = np.empty_like(mean)
-        jobs = (
-            delayed(_predict_chunk)(posterior, rows, inputs, return_std, include_noise)
-            for rows, inputs in schema.chunks(frame)
-        )
-        parallel = Parallel(self.n_jobs, prefer="threads", return_as="generator")
-        for rows, centre, variance in parallel(jobs):
+        jobs = ((self, *chunk, return_std, include_noise) for chunk in schema.chunks(frame))
+        for rows, centre, variance in in_parallel(_predict_chunk, jobs, self.n_jobs):
             mean[rows] = scaling.offset + scaling.scale * centre
             if variance is not None and spread is not None:
                 spread[rows] = scaling.scale * np.sqrt(variance)
@@ -210,6 +206,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, Estimator):
         mean, std = self.predict(X, return_std=True)
         return mean - width * std, mean + width * std
 
+    @on_device
     def sample_y(self, X: Any, n_samples: int = 1, random_state: Any = 0) -> np.ndarray:
         """Draw functions from the posterior, jointly over rows and outputs, without white noise.
 
@@ -270,10 +267,11 @@ class Regressor(MultiOutputMixin, RegressorMixin, Estimator):
         return float(np.mean(scores))
 
 
+@on_device
 def _predict_chunk(
-    posterior: Posterior, rows: slice, inputs: np.ndarray, spread: bool, include_noise: bool
+    model: Regressor, rows: slice, inputs: np.ndarray, spread: bool, include_noise: bool
 ) -> tuple[slice, np.ndarray, np.ndarray | None]:
-    return rows, *posterior.predictive(inputs, spread, include_noise)
+    return rows, *model._posterior.predictive(inputs, spread, include_noise)
 
 
 def predict_with_std(estimator: Any, X: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -15,11 +15,11 @@ from .._linalg.backend import (
     cholesky,
     invert_lower,
     log_determinant,
-    sum_by_index,
     to_host,
     total,
 )
 from .._linalg.operators import Kronecker
+from .._linalg.sparse import sum_by_index
 from .._tables.keys import distinct_rows
 from .._tables.table import Observations
 from ..kernels._evaluate import evaluate

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from .._linalg.backend import Array, Backend, add_diagonal, cholesky, invert_lower, to_host
-from .._linalg.operators import Sparse
+from .._linalg.backend import Array, Backend, add_diagonal, cholesky, invert_lower
+from .._linalg.sparse import BandedInverse, Sparse
 from .._linalg.toeplitz import positive_spectrum
 from .representations import BlockToeplitz, Spectra
 
@@ -21,13 +21,13 @@ class Autoregressive:
     """For one input column: the exact inverse, had the grid's values been an autoregression.
 
     Their precision ``P`` is then banded, and so is ``P + Wᵀ Σ⁻¹ W`` in the Woodbury identity. It
-    takes outages and uneven sampling in its stride. It runs on the host.
+    takes outages and uneven sampling in its stride.
     """
 
-    weighted: scipy.sparse.csr_array
+    weighted: Sparse
     """``Σ⁻¹ W``, with columns ordered by node and then by output."""
-    precisions: np.ndarray
-    factor: np.ndarray
+    precisions: Array
+    inner: BandedInverse
 
     @classmethod
     def of(
@@ -65,14 +65,11 @@ class Autoregressive:
         for lag, block in enumerate(each.T.reshape(order + 1, count, -1)):
             by_node[lag : size - order + lag] += block
         bands[gram.row - gram.col, gram.col] += gram.data
-        return cls(weighted, precisions, scipy.linalg.cholesky_banded(bands, True, True, False))
+        factor, backend = scipy.linalg.cholesky_banded(bands, True, True, False), spectra.backend
+        return cls(Sparse(weighted), backend.array(precisions), BandedInverse(factor, backend))
 
     def __matmul__(self, batch: Array) -> Array:
-        vectors = to_host(batch)
-        solved = scipy.linalg.cho_solve_banded(
-            (self.factor, True), self.weighted.T @ vectors.T, check_finite=False
-        )
-        return Backend.of(batch).array(vectors * self.precisions - (self.weighted @ solved).T)
+        return batch * self.precisions - self.weighted @ (self.inner @ (self.weighted.T @ batch))
 
 
 def _bands(matrix: np.ndarray) -> np.ndarray:

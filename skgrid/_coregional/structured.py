@@ -11,8 +11,9 @@ from .._base.progress import warn_unconverged
 from .._linalg.backend import Array, Backend, inverse_real_fft, to_host
 from .._linalg.cg import conjugate_gradients
 from .._linalg.minres import minimal_residual
-from .._linalg.operators import Operator, Sparse
+from .._linalg.operators import Operator
 from .._linalg.preconditioners import Woodbury
+from .._linalg.sparse import Sparse
 from .._linalg.threads import one_blas_thread
 from .._tables.table import Observations
 from ..kernels._evaluate import evaluate

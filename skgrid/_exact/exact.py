@@ -11,7 +11,7 @@ from sklearn.gaussian_process.kernels import Kernel
 from sklearn.utils.validation import check_is_fitted
 
 from .._base.dense import DenseGP
-from .._base.estimator import COMMON_CONSTRAINTS, one_of, precision_from, seed_from
+from .._base.estimator import COMMON_CONSTRAINTS, on_device, one_of, precision_from, seed_from
 from .._base.hyperparameters import Hyperparameters
 from .._base.independent import Independent
 from .._base.progress import progress_bar, warn_unconverged
@@ -57,7 +57,8 @@ class ExactGP(Regressor):
     tol : float, default=1e-4
         The accuracy of the final solves.
     dtype : {"auto", "float32", "float64"}, default="auto"
-        Has no effect: these solves need double precision.
+        The precision in which tiles start a solve. "auto" is single where the noise allows it.
+        Every solve ends in double.
     device : str, default="cpu"
         Where to compute.
     n_jobs : int, default=None
@@ -129,7 +130,6 @@ class ExactGP(Regressor):
         self.verbose = verbose
 
     def _fit(self, table: Table) -> tuple[dict[str, Any], Posterior]:
-        precision_from(self.dtype)
         columns, parts = table.schema.columns, table.observations().by_output()
         model = Hyperparameters.starting(
             self.kernel, self.noise, columns, table.inputs, table.n_outputs, table.unit
@@ -143,6 +143,7 @@ class ExactGP(Regressor):
             self._solver_iterations(),
             table.schema.labelled,
             seed_from(self.random_state),
+            precision_from(self.dtype),
         )
         engine, n_iter = partial(self._engine, settings=settings, device=self.device), 1
         if self.optimizer is not None and table.informative:
@@ -212,6 +213,7 @@ class ExactGP(Regressor):
             parts[-1].weights = parts[-1].backend.array(weights)
         return Independent(parts, model.noise)
 
+    @on_device
     def log_marginal_likelihood(self) -> float:
         """Return the log density of the normalised training targets under the fitted model.
 

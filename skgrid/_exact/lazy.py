@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from ..kernels._lazy import LazyKernel
 PRECONDITIONER_NEIGHBORS = 96
 VARIANCE_NEIGHBORS = 384
 N_PROBES = 15
+SINGLE_FROM_ROWS = 3_000
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class Settings:
     max_solver_iter: int
     labelled: list[int]
     seed: int
+    precision: str = "float64"
 
 
 class LazyGP:
@@ -60,18 +62,33 @@ class LazyGP:
         return Sum((self.lazy(self.inputs), Diagonal(self.noise)))
 
     @cached_property
+    def rough_operator(self) -> Operator | None:
+        """The same in single precision, which is several times faster, to start solves with."""
+        settings, count = self.settings, len(self.data)
+        # Rounding errors of the entries add up like those of a random matrix.
+        error = 2e-7 * count**0.5 * self.model.variances(self.data.inputs).max()
+        safe = count >= SINGLE_FROM_ROWS and error < float(to_host(self.noise).min())
+        wanted = settings.precision == "float32" or (settings.precision == "auto" and safe)
+        if not wanted or settings.engine == "keops":
+            return None
+        lazy = replace(self.lazy(self.inputs), precision="float32")
+        return Sum((lazy, Diagonal(self.noise)))
+
+    @cached_property
     def preconditioner(self) -> Vecchia:
         return self.nearby.preconditioner(min(PRECONDITIONER_NEIGHBORS, 8 + len(self.data) // 50))
 
     def solve(self, targets: Array, tol: float | None = None) -> Array:
-        found = conjugate_gradients(
-            self.operator,
-            targets,
-            tol=tol or self.settings.tol,
-            max_iter=self.settings.max_solver_iter,
-            preconditioner=self.preconditioner,
-            unit=float(len(self.data)),
-        )
+        tol, most = tol or self.settings.tol, self.settings.max_solver_iter
+        run = partial(conjugate_gradients, preconditioner=self.preconditioner, unit=len(self.data))
+        start = None
+        if self.rough_operator is not None:
+            start = run(self.rough_operator, targets, tol=max(tol, 3e-3), max_iter=min(most, 300))
+            start = start.solution
+            if tol < 3e-3:
+                left = targets - self.operator @ start
+                start += run(self.rough_operator, left, tol=0.01, max_iter=min(most, 300)).solution
+        found = run(self.operator, targets, tol=tol, max_iter=most, start=start)
         if not found.converged:
             warn_unconverged("The CG solver")
         return found.solution

@@ -18,6 +18,8 @@ from .lazy import LazyGP
 FIRST_ROWS, PATCH_ROWS, N_PATCHES = 600, 1500, 4
 FRESH_UP_TO = 4000
 """Past this many rows steps are dear, so the curvature is carried over from the patches."""
+ALL_ROWS_UP_TO = 20_000
+"""Past this many, a step costs more than all the patches together, and gains little."""
 
 Engine = Callable[[Hyperparameters, Observations], DenseGP | LazyGP]
 
@@ -47,7 +49,8 @@ def learn(
             yield [data.subset(rng.permutation(len(data))[:FIRST_ROWS]) for data in parts], dense
         if longest > FRESH_UP_TO:
             yield [p for data in parts for p in _patches(model, data, labelled, rng)], dense
-        yield parts, engine if longest > FRESH_UP_TO else dense
+        if longest <= ALL_ROWS_UP_TO:
+            yield parts, engine if longest > FRESH_UP_TO else dense
 
     for stage, kind in stages():
 

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from .._linalg.chunked import by_rows, is_dask
 from .._tables.columns import Column, read_column
 from .._tables.frames import as_array, single_column
 from .._tables.schema import Schema
 from .._tables.table import Scaling, usable_spread
 from .layout import Grid
-from .slabs import slab_slices
+from .slabs import filled, slab_rows, sum_over_slabs
 
 
 def is_labelled(array: Any) -> bool:
@@ -56,10 +57,41 @@ def read_axes(
 
 
 @dataclass(frozen=True)
+class Survey:
+    scaling: Scaling
+    unit: float
+    """The size of the scaled values, as a positive mean square."""
+    n_observed: int
+    squares: float
+    """The sum of the scaled values' squares."""
+
+
+def _moments(rows: slice, slab: np.ndarray) -> list[tuple[int, float, float]]:
+    seen = filled(slab)
+    seen = seen[~np.isnan(seen)]
+    if np.isinf(seen).any():
+        raise ValueError("Y has an infinite value. Use NaN for a cell that was not measured.")
+    if not len(seen):
+        return []
+    seen -= (first := seen[0])
+    shift = seen.mean()
+    return [(len(seen), first + shift, abs(seen @ seen - len(seen) * shift**2))]
+
+
+def _cut(rows: slice, slab: np.ndarray, parts: Sequence[Sequence[np.ndarray]]) -> list[Any]:
+    found = []
+    for number, (first, *rest) in enumerate(parts):
+        places = np.flatnonzero((rows.start <= first) & (first < rows.stop))
+        found.append((number, places, filled(slab[np.ix_(first[places] - rows.start, *rest)])))
+    return found
+
+
+@dataclass(frozen=True)
 class Cube:
     """The caller's array, which is read a slab at a time and never written to."""
 
-    values: np.ndarray
+    values: Any
+    """A NumPy array, or a Dask array that is chunked along its first axis."""
     schema: Schema
     axes: list[np.ndarray]
     labels: dict[str, Any] | None
@@ -68,7 +100,8 @@ class Cube:
     @classmethod
     def of(cls, Y: Any, axes: Any) -> Cube:
         labelled = is_labelled(Y)
-        values = as_array(Y.data if labelled else Y, "Y")
+        values = Y.data if labelled else Y
+        values = by_rows(values, "Y") if is_dask(values) else as_array(values, "Y")
         if values.dtype.kind not in "biuf" or values.ndim == 0 or values.size == 0:
             raise ValueError(
                 f"Y must be an array of real numbers, with NaN for gaps, but has type "
@@ -108,41 +141,46 @@ class Cube:
     def size(self) -> int:
         return math.prod(self.values.shape)
 
-    def read(self, index: Any, dtype: Any = float) -> np.ndarray:
-        """Return a copy of part of the array, with NaN for gaps."""
-        return np.ma.filled(self.values[index].astype(dtype), np.nan)
+    def read(self, parts: Sequence[Sequence[np.ndarray]]) -> list[np.ndarray]:
+        """Return copies of sub-grids, with NaN for gaps. Each lists its levels on every axis."""
+        if not is_dask(self.values):
+            return [filled(self.values[np.ix_(*levels)]) for levels in parts]
+        # One pass serves them all, and only the chosen cells leave the workers.
+        found = sum_over_slabs(_cut, self.values, self.values.shape[0], parts)
+        cuts = [np.empty([len(some) for some in levels]) for levels in parts]
+        for number, places, cells in found:
+            cuts[number][places] = cells
+        return cuts
 
-    def slabs(self, dtype: Any = float) -> Iterator[np.ndarray]:
-        return (self.read(rows, dtype) for rows in slab_slices(self.values.shape))
-
-    def survey(self, normalize: bool) -> tuple[Scaling, float]:
-        """Check the values, and return their scaling and their mean square once scaled."""
-        count, mean, squares = 0, 0.0, 0.0
-        for slab in self.slabs():
-            seen = slab[~np.isnan(slab)]
-            if np.isinf(seen).any():
-                raise ValueError(
-                    "Y has an infinite value. Use NaN for a cell that was not measured."
-                )
-            if len(seen):
-                seen -= (mean := mean if count else seen[0])
-                count, shift = count + len(seen), seen.sum()
-                mean, squares = mean + shift / count, squares + seen @ seen - shift**2 / count
-        if not count:
+    def survey(self, normalize: bool) -> Survey:
+        """Check the values, and find their scaling."""
+        found = sum_over_slabs(_moments, self.values, slab_rows(self.values.shape))
+        if not found:
             raise ValueError("Y has no finite value to learn from: every cell is NaN or masked.")
-        variance = abs(squares) / count
+        counts, means, squares = np.transpose(found)
+        count, mean = int(counts.sum()), means[0] + np.average(means - means[0], weights=counts)
+        variance = float(squares.sum() + counts @ (means - mean) ** 2) / count
         if not normalize:
-            return Scaling(np.zeros(1), np.ones(1), True), variance + mean**2 or 1.0
-        offset = np.array([mean])
-        return Scaling(offset, usable_spread(np.sqrt([variance]), offset), True), 1.0
+            square = variance + mean**2
+            return Survey(
+                Scaling(np.zeros(1), np.ones(1), True), square or 1.0, count, count * square
+            )
+        spread = usable_spread(np.sqrt([variance]), np.array([mean]))
+        return Survey(
+            Scaling(np.array([mean]), spread, True),
+            1.0,
+            count,
+            count * variance / spread.item() ** 2,
+        )
 
-    def grid(self, scaling: Scaling, levels: Sequence[np.ndarray] | None = None) -> Grid:
-        """Return the observed cells, of all the array or of some levels of each axis."""
+    def grid(
+        self, scaling: Scaling, levels: Sequence[np.ndarray] = (), values: np.ndarray | None = None
+    ) -> Grid:
+        """Return the observed cells, of the array or of a sub-grid whose ``values`` are read."""
         levels = levels or [np.arange(len(axis)) for axis in self.axes]
-        orders = [
-            some[np.argsort(axis[some])] for axis, some in zip(self.axes, levels, strict=True)
-        ]
-        values = self.read(np.ix_(*orders))
+        ranks = [np.argsort(axis[some]) for axis, some in zip(self.axes, levels, strict=True)]
+        orders = [some[rank] for some, rank in zip(levels, ranks, strict=True)]
+        values = filled((self.values if values is None else values)[np.ix_(*ranks)])
         cells = np.nonzero(~np.isnan(values))
         count = len(cells[0])
         whole = Grid(

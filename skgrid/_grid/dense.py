@@ -13,11 +13,11 @@ from .._linalg.backend import (
     cholesky,
     invert_lower,
     log_determinant,
-    sum_by_index,
     to_host,
     total,
 )
 from .._linalg.operators import Kronecker
+from .._linalg.sparse import sum_by_index
 from .covariance import GridCovariance, Part
 
 

@@ -20,11 +20,11 @@ from .._linalg.operators import (
     Masked,
     Operator,
     Selection,
-    Sparse,
     outer,
     unfold,
 )
 from .._linalg.preconditioners import Preconditioner
+from .._linalg.sparse import Sparse
 from .._linalg.threads import one_blas_thread
 from .._linalg.toeplitz import Circulant, positive_spectrum
 from .._tables.keys import Keys, members_of

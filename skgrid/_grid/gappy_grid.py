@@ -11,25 +11,29 @@ from sklearn.gaussian_process.kernels import Kernel
 from sklearn.utils.validation import check_is_fitted
 
 from .._base.defaults import split_by_column
-from .._base.estimator import AUTO, COUNT, one_of
+from .._base.estimator import AUTO, COUNT, on_device, one_of
 from .._base.regressor import explain_failures
+from .._linalg.chunked import is_dask
 from .._tables.columns import as_given
 from .._tables.limits import require_memory
 from .._tables.schema import Schema
 from .._tables.table import Scaling, Table
 from .covariance import Covariance, GridCovariance
-from .cube import Cube, read_axes, relabel
+from .cube import Cube, Survey, read_axes, relabel
 from .gridded import predict_on_grid
 from .lattice import is_even
 from .parts import stages_of_cube
-from .planning import Settings, require_streamable
+from .planning import MOST_CORE_ON_CLUSTER, Settings, require_streamable
 from .posterior import GridPosterior
 from .regressor import GridRegressor, Problem
 from .separability import FEWEST_FOR_TRIAL, choose_smoothness, join_axes, joint_predicts_better
-from .slabs import GapMask
+from .slabs import gap_bits
+from .start import smooth_start
 from .streamed import StreamedPosterior
 
 STREAM_FROM_CELLS = 8_000_000
+MOST_ROUGH_CELLS = 2**26
+"""A rough kernel's core is as large as the grid, so past this the default is a smooth one."""
 MOST_CELLS_FOR_TRIAL = 2_000_000
 
 
@@ -168,13 +172,15 @@ class GappyGridGP(GridRegressor):
         self.random_state = random_state
         self.verbose = verbose
 
+    @on_device
     def fit_grid(self, Y: Any, axes: Any = None) -> Self:
         """Learn the hyperparameters, and condition on an array with gaps.
 
         Parameters
         ----------
-        Y : array, masked array, memory map or xarray.DataArray
-            The values, with NaN or a mask for gaps. Past 8 million cells it is streamed.
+        Y : array, masked array, memory map, Dask array or xarray.DataArray
+            The values, with NaN or a mask for gaps. Past 8 million cells it is streamed. A Dask
+            array always is, on its workers.
         axes : list or dict, default=None
             The coordinates along each axis: numbers, dates or labels, in any order. None is a
             DataArray's own, or else 0, 1, 2 and so on.
@@ -183,10 +189,12 @@ class GappyGridGP(GridRegressor):
         -------
         self
         """
-        self._validate_params()
         cube = Cube.of(Y, axes)
-        scaling, unit = cube.survey(self.normalize_y)
-        streamed = cube.size > STREAM_FROM_CELLS and self._can_stream(cube)
+        streamed = (is_dask(cube.values) or cube.size > STREAM_FROM_CELLS) and self._can_stream(
+            cube
+        )
+        survey = cube.survey(self.normalize_y)
+        scaling, unit = survey.scaling, survey.unit
         grid = cube.outline() if streamed else cube.grid(scaling)
         factors = [[j] for j in range(len(cube.axes))]
         problem = Problem(
@@ -194,14 +202,13 @@ class GappyGridGP(GridRegressor):
         )
         with explain_failures():
             fitted, posterior = (
-                self._stream(problem, cube, scaling)
-                if streamed
-                else self._solve(problem, cube.axes)
+                self._stream(problem, cube, survey) if streamed else self._solve(problem, cube.axes)
             )
         fitted["_state"] |= {"scaling": asdict(scaling), "axes": cube.axes, "labels": cube.labels}
         self._adopt(cube.schema, fitted, posterior)
         return self
 
+    @on_device
     def predict_grid(
         self, axes: Any = None, return_std: bool = False, include_noise: bool = True
     ) -> Any:
@@ -221,7 +228,8 @@ class GappyGridGP(GridRegressor):
         -------
         mean, std : arrays with an axis for each axis, or DataArrays if one was fitted
             ``std`` only with ``return_std``. Observed cells hold the posterior mean too. Several
-            outputs add a last axis. A streamed float32 array comes back as float32.
+            outputs add a last axis. A streamed float32 array comes back as float32, and a Dask
+            array as a Dask array.
         """
         check_is_fitted(self)
         state = self._state
@@ -233,8 +241,9 @@ class GappyGridGP(GridRegressor):
             for x, own, a, old in zip(numbers, state["axes"], given, defaults, strict=True)
         ]
         scaling = Scaling(**state["scaling"])
-        results: list[Any] = predict_on_grid(
-            self._posterior, numbers, scaling, return_std, include_noise
+        lazy = is_dask(state["posterior"].get("bits"))
+        results = predict_on_grid(
+            self._posterior, numbers, scaling, return_std, include_noise, lazy
         )
         if state["labels"] is not None:
             import xarray
@@ -243,6 +252,14 @@ class GappyGridGP(GridRegressor):
             labels = relabel(state["labels"], names, given, defaults)
             results = [xarray.DataArray(values, dims=names, **labels) for values in results]
         return tuple(results) if return_std else results[0]
+
+    def __getstate__(self) -> dict[str, Any]:
+        saved = super().__getstate__()
+        posterior = saved.get("_state", {}).get("posterior", {})
+        if is_dask(posterior.get("bits")):  # A saved model must outlive its cluster.
+            posterior = posterior | {"bits": posterior["bits"].compute()}
+            saved["_state"] = saved["_state"] | {"posterior": posterior}
+        return saved
 
     def _settings(self) -> Settings:
         options = {"preconditioner": self.preconditioner, "rank": self.rank, "logdet": self.logdet}
@@ -306,47 +323,52 @@ class GappyGridGP(GridRegressor):
         """Say whether these arguments allow streaming. If not, the grid has to fit in memory."""
         settings = self._settings()
         plain = settings.solver in ("auto", "fill") and settings.variance in ("auto", "sampled")
-        separable = self.separable and (
-            self.kernel is None or split_by_column(self.kernel, len(cube.axes))
+        kernels = self.kernel is None or split_by_column(self.kernel, len(cube.axes))
+        possible = plain and self.separable and kernels and settings.preconditioner != "eigen"
+        possible = possible and max(cube.values.shape) <= 10_000
+        conditions = (
+            "no axis is longer than 10,000, the kernel is a product over the axes, and separable, "
+            "solver, preconditioner and variance are left at their defaults."
         )
-        if (
-            plain
-            and separable
-            and settings.preconditioner != "eigen"
-            and max(cube.values.shape) <= 10_000
-        ):
+        if is_dask(cube.values) and not (possible and self.device == "cpu"):
+            raise ValueError(
+                f"A Dask array is solved on its workers' CPUs, which needs device='cpu', and that "
+                f"{conditions} Otherwise call Y.compute() first."
+            )
+        if possible:
             return True
         require_memory(
             200.0 * cube.size,
             f"A grid of {cube.size:,} cells",
-            "It can be streamed if no axis is longer than 10,000, and separable, solver, "
-            "preconditioner and variance are left at their defaults.",
+            f"It can be streamed if {conditions}",
         )
         return False
 
     def _stream(
-        self, problem: Problem, cube: Cube, scaling: Scaling
+        self, problem: Problem, cube: Cube, survey: Survey
     ) -> tuple[dict[str, Any], GridPosterior]:
-        settings = replace(self._settings(), solver="fill")
+        settings, scaling, values = (
+            replace(self._settings(), solver="fill"),
+            survey.scaling,
+            cube.values,
+        )
         if settings.precision == "auto":
-            settings = replace(
-                settings, precision="float32" if cube.values.itemsize <= 4 else "float64"
-            )
-        mask = GapMask.of(cube.values.shape, cube.slabs(np.float32))
+            settings = replace(settings, precision="float32" if values.itemsize <= 4 else "float64")
         start = self._start(problem, split_by_column(self.kernel, len(cube.axes)))
+        if self.kernel is None and cube.size > (
+            MOST_CORE_ON_CLUSTER if is_dask(values) else MOST_ROUGH_CELLS
+        ):
+            start = smooth_start(start)
         learned = self._learn(
             problem, start, settings, stages_of_cube(cube, scaling, settings.seed)
         )
         model = GridCovariance(learned.covariance, problem.grid, settings.backend)
-        posterior = StreamedPosterior(
-            model, problem.factors, settings, {"bits": mask.bits, "starts": mask.starts}
+        saved = {"bits": gap_bits(values), "n_gaps": cube.size - survey.n_observed}
+        posterior = StreamedPosterior(model, problem.factors, settings, saved)
+        require_streamable(
+            math.prod(posterior.spectrum.ranks()), settings.precision, is_dask(values)
         )
-        require_streamable(mask.count, math.prod(posterior.spectrum.ranks()), settings.precision)
-        offset, scale = float(scaling.offset[0]), float(scaling.scale[0])
-        posterior.fit(
-            np.nan_to_num((slab - offset) / scale, copy=False)
-            for slab in cube.slabs(settings.precision)
-        )
+        posterior.fit(values, scaling.offset.item(), scaling.scale.item(), survey.squares)
         return _finish(self._record(problem, learned, posterior)[0], True), posterior
 
 

@@ -11,7 +11,7 @@ from sklearn import get_config
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.gaussian_process.kernels import Kernel
 
-from .._base.estimator import COMMON_CONSTRAINTS, Estimator, require_count, seed_from
+from .._base.estimator import COMMON_CONSTRAINTS, Estimator, on_device, require_count, seed_from
 from .._base.regressor import remaining
 from .._tables.columns import Column
 from .._tables.schema import Schema, read_inputs
@@ -105,6 +105,7 @@ class GridImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         tags.input_tags.allow_nan = True
         return tags
 
+    @on_device
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn how the columns move together, and how rows relate.
 
@@ -119,7 +120,6 @@ class GridImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         -------
         self
         """
-        self._validate_params()
         schema, numbers = read_inputs(X, [] if self.coordinates is None else self.coordinates)
         located = [j for j, column in enumerate(schema.columns) if not column.gappy]
         columns = [column for column in schema.columns if column.gappy]
@@ -149,6 +149,7 @@ class GridImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
     def _restore(self, fitted: dict[str, Any]) -> Any:
         return fitted["_state"]["model"]._posterior
 
+    @on_device
     def transform(self, X: Any) -> np.ndarray:
         """Replace each hole by its posterior mean.
 
@@ -168,6 +169,7 @@ class GridImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         kept = [j for j, column in enumerate(schema.columns) if column.kind != "number"]
         return frame.with_numbers(filled, kept, _output_format(self)) if kept else filled
 
+    @on_device
     def transform_std(self, X: Any) -> np.ndarray:
         """Return the standard deviation of each filled cell, and zero for every other.
 
@@ -183,6 +185,7 @@ class GridImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         schema, frame = self._open(X)
         return self._fill(schema.encode(frame), spread=True)[1]
 
+    @on_device
     def sample(self, X: Any, n_samples: int = 1, random_state: Any = 0) -> np.ndarray:
         """Draw completed tables, noise included, for multiple imputation.
 

@@ -101,13 +101,14 @@ def patches_of(grid: Grid, rng: np.random.Generator) -> Stage:
 def stages_of_cube(cube: Cube, scaling: Scaling, seed: int) -> Iterator[Stage]:
     """Yield a well-observed block and a thinned copy of a huge array, small and then larger."""
     rng, shape = np.random.default_rng(seed), cube.values.shape
+    parts = []
     for n_cells in (FIRST_CELLS, LAST_CELLS):
         sides = list(zip(shape, shrink(shape, n_cells), strict=True))
-        blocks = [[rng.integers(n - m + 1) + np.arange(m) for n, m in sides] for _ in range(8)]
-        block = min(blocks, key=lambda levels: np.isnan(cube.read(np.ix_(*levels))).sum())
-        thinned = [np.linspace(0, n - 1, m).round().astype(int) for n, m in sides]
-        parts = [
-            levels for levels in (block, thinned) if not np.isnan(cube.read(np.ix_(*levels))).all()
-        ]
-        if parts:
-            yield [cube.grid(scaling, levels) for levels in parts]
+        parts += [[rng.integers(n - m + 1) + np.arange(m) for n, m in sides] for _ in range(8)]
+        parts += [[np.linspace(0, n - 1, m).round().astype(int) for n, m in sides]]
+    cuts = cube.read(parts)
+    for first in (0, 9):
+        fullest = min(range(first, first + 8), key=lambda j: np.isnan(cuts[j]).sum())
+        chosen = [j for j in (fullest, first + 8) if not np.isnan(cuts[j]).all()]
+        if chosen:
+            yield [cube.grid(scaling, parts[j], cuts[j]) for j in chosen]

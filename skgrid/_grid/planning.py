@@ -25,6 +25,7 @@ SOLVERS: dict[str, Callable[..., GridSolver]] = {
 FFT_FROM_LEVELS = 4_000
 MOST_LEVELS = 20_000
 MOST_LAZY_LEVELS = 200_000
+MOST_CORE_ON_CLUSTER = 2**22
 MOST_CELLS_PER_ROW = 1_000
 ALWAYS_DENSE_ROWS = 1_000
 FILL_UP_TO = 0.9
@@ -176,10 +177,12 @@ def suits_lazy(grid: Grid, settings: Settings) -> bool:
     return True
 
 
-def require_streamable(n_gaps: int, n_modes: int, precision: str) -> None:
-    itemsize = np.dtype(precision).itemsize
-    require_memory(
-        7.0 * itemsize * n_gaps + (5.0 * itemsize + 24) * n_modes,
-        f"Filling {n_gaps:,} gaps with {n_modes:,} eigenvectors",
-        "Use dtype='float32' or a smooth kernel such as RBF, or fit on part of the grid.",
-    )
+def require_streamable(n_modes: int, precision: str, on_cluster: bool) -> None:
+    job = f"A core of {n_modes:,} eigenvectors"
+    advice = "Use a smoother kernel, such as an RBF with longer length scales, or part of the grid."
+    if on_cluster and n_modes > MOST_CORE_ON_CLUSTER:
+        raise TooLargeError(
+            f"{job} is too large to send to the workers at each iteration. The limit is "
+            f"{MOST_CORE_ON_CLUSTER:,}. {advice}"
+        )
+    require_memory((13.0 * np.dtype(precision).itemsize + 8) * n_modes, job, advice)

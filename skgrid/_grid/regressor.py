@@ -10,10 +10,17 @@ import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 from sklearn.utils.validation import check_is_fitted
 
-from .._base.estimator import AUTO, COMMON_CONSTRAINTS, COUNT, one_of, precision_from, seed_from
+from .._base.estimator import (
+    AUTO,
+    COMMON_CONSTRAINTS,
+    COUNT,
+    on_device,
+    one_of,
+    precision_from,
+    seed_from,
+)
 from .._base.progress import warn_unconverged
 from .._base.regressor import Regressor
-from .._linalg.backend import select_backend
 from .._tables.schema import Schema
 from .._tables.table import Table
 from .conditioning import condition
@@ -86,7 +93,6 @@ class GridRegressor(Regressor):
         )
 
     def _settings(self) -> Settings:
-        select_backend(self.device)
         return Settings(
             solver=self.solver,
             variance=self.variance,
@@ -167,6 +173,7 @@ class GridRegressor(Regressor):
             covariance, grid, state["factors"], Settings(**state["settings"]), state["posterior"]
         )
 
+    @on_device
     def log_marginal_likelihood(self) -> float:
         """Return the log density of the normalised training targets under the fitted model.
 
@@ -180,6 +187,7 @@ class GridRegressor(Regressor):
         check_is_fitted(self)
         return self._posterior.log_likelihood() + self._state["log_weight_change"] / 2
 
+    @on_device
     def summary(self) -> str:
         """Describe the fit: its factors, gaps, solver, convergence and length scales.
 

@@ -10,7 +10,7 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
-from .._linalg.backend import Array, Backend, cholesky, invert_lower, log_determinant, total
+from .._linalg.backend import Array, Backend, cholesky, clamp, invert_lower, log_determinant, total
 from .._linalg.operators import Kronecker, Operator, Sum, multiply_along, outer
 from .covariance import GridCovariance, Part
 
@@ -46,7 +46,7 @@ def diagonalize(signal: Array, noise: Array | None) -> AxisSpectrum:
     values, vectors = xp.linalg.eigh((both @ signal[None, ...])[0, ...])
     basis = multiply_along(both.T.factors[0], vectors, 0)
     # Kernel matrices have no negative eigenvalues, except by rounding.
-    return AxisSpectrum(xp.clip(values, 0.0, None), basis, vectors, whitener, logs)
+    return AxisSpectrum(clamp(values, 0.0, None), basis, vectors, whitener, logs)
 
 
 class Spectrum:

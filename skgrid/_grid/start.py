@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from sklearn.base import clone
-from sklearn.gaussian_process.kernels import ConstantKernel, Kernel, Matern
+from sklearn.gaussian_process.kernels import ConstantKernel, Kernel, Matern, Sum
 
 from .._base.defaults import (
     coregional,
@@ -15,6 +16,7 @@ from .._base.defaults import (
     split_white,
     starting_noise,
     with_amplitude,
+    with_smoothness,
 )
 from .._tables.columns import Column
 from .._tables.schema import Schema
@@ -61,6 +63,12 @@ def starting_covariance(
         output_noise=noises / level if n_outputs > 1 else None,
         unit=unit,
     )
+
+
+def smooth_start(start: Covariance) -> Covariance:
+    """Turn the default kernels into RBFs without a nugget, which have few eigenvectors."""
+    parts = (k.k1 if type(k) is Sum and type(k.k1) is Matern else k for k in start.kernels)
+    return replace(start, kernels=tuple(with_smoothness(kernel, np.inf) for kernel in parts))
 
 
 def _factor_kernels(

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 import threading
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -12,17 +13,16 @@ import numpy as np
 
 from .._base.progress import progress_bar, warn_unconverged
 from .._base.regressor import remaining
-from .._linalg.backend import Array, Backend, to_host
-from .._linalg.lanczos import lanczos_log_determinant
-from .._linalg.operators import Kronecker
-from .._linalg.preconditioners import BlockJacobi
+from .._linalg.backend import Array, Backend, to_host, total
+from .._linalg.operators import Kronecker, outer
 from .._tables.limits import require_memory
+from ..kernels._evaluate import diagonal
+from .core_solver import CoreSolver
 from .covariance import GridCovariance
 from .nystrom import NystromDeterminant
 from .planning import Settings
 from .posterior import GridPosterior, batch_sizes
 from .queries import Queries
-from .slabs import GapMask, SlabSolver
 from .spectrum import Spectrum
 
 DRAWS = 32
@@ -39,13 +39,15 @@ class StreamedPosterior(GridPosterior):
         saved: dict[str, Any],
     ) -> None:
         super().__init__(covariance, factors, settings)
-        self.saved, self.mask = saved, GapMask(self.grid.shape, saved["bits"], saved["starts"])
+        self.saved = saved
+        # Some saved models hold the running count of gaps in place of their number.
+        self.n_gaps = int(saved["n_gaps"] if "n_gaps" in saved else saved["starts"][-1])
         self._lock = threading.Lock()
         self._draws: list[Array] | None = None
 
     @property
     def n_observed(self) -> int:
-        return self.grid.size - self.mask.count
+        return self.grid.size - self.n_gaps
 
     @cached_property
     def spectrum(self) -> Spectrum:
@@ -53,26 +55,30 @@ class StreamedPosterior(GridPosterior):
         return Spectrum(GridCovariance(self.hyperparameters, self.grid, self.backend))
 
     @cached_property
-    def solver(self) -> SlabSolver:
+    def solver(self) -> CoreSolver:
+        basis, values = self.spectrum.leading(self.spectrum.ranks())
+        factors = basis.factors[0] * self.hyperparameters.noise**0.5, *basis.factors[1:]
         backend = self.backend.with_precision(self.settings.precision)
-        return SlabSolver(self.spectrum, self.mask, self.hyperparameters.noise, backend)
+        return CoreSolver(factors, values, self.saved["bits"], self.n_gaps, backend)
 
-    def fit(self, slabs: Iterable[np.ndarray]) -> None:
-        """Condition on normalised slabs, with zeros in their gaps."""
+    def fit(self, values: Any, offset: float, scale: float, squares: float) -> None:
+        """Condition on an array whose observed cells, once normalised, have this sum of squares."""
         settings, solver = self.settings, self.solver
-        core, misfit, self.converged = solver.fill(
-            slabs, settings.tol, settings.max_solver_iter, settings.verbose
-        )
+        with progress_bar(settings.verbose, "Filling", unit="iteration") as bar:
+            core, explained, self.converged = solver.fill(
+                solver.project(values, offset, scale),
+                settings.tol,
+                settings.max_solver_iter,
+                bar.update,
+            )
         if not self.converged:
             warn_unconverged("The fill solver")
         # Eigenvectors are unique only up to sign, so the ones that the core refers to are saved.
-        bases = [to_host(factor) for factor in solver.basis.factors]
-        self.saved |= {"core": to_host(self._as_weights(core)), "bases": bases, "misfit": misfit}
-
-    def _as_weights(self, core: Array) -> Array:
-        return core * Backend.of(core).array(
-            1 / (self.hyperparameters.noise * (1 + self.solver.values))
-        )
+        self.saved |= {
+            "core": to_host(core * self._shrinkage[0, ...]),
+            "bases": [to_host(factor) for factor in solver.basis.factors],
+            "misfit": squares - explained,
+        }
 
     def to_plain(self) -> dict[str, Any]:
         return self.saved
@@ -107,19 +113,19 @@ class StreamedPosterior(GridPosterior):
         with self._lock:
             if self._draws is None:
                 settings, draws = self.settings, []
-                count = (settings.n_samples or DRAWS) if self.mask.count else 0
+                count = (settings.n_samples or DRAWS) if self.n_gaps else 0
                 need = count * self.saved["core"].nbytes
                 require_memory(
                     need, f"Keeping {count} draws", "Lower n_samples, or use a smoother kernel."
                 )
                 with progress_bar(settings.verbose, "Error bars", count, "draw") as bar:
-                    for number in range(count):
-                        core, converged = self.solver.deviation(
-                            [settings.seed, number], settings.tol, settings.max_solver_iter
-                        )
+                    seeds = [[settings.seed, number] for number in range(count)]
+                    for core, converged in self.solver.deviations(
+                        seeds, settings.tol, settings.max_solver_iter
+                    ):
                         if not converged:
                             warn_unconverged("The solve for standard deviations")
-                        draws.append(self._as_weights(core)[None, ...])
+                        draws.append(core * self._shrinkage * self.hyperparameters.noise**0.5)
                         bar.update()
                 self._draws = draws
             return self._draws
@@ -138,7 +144,9 @@ class StreamedPosterior(GridPosterior):
         for places, block in queries.blocks(self.grid.shape, np.arange(len(queries))):
             rotated = self._rotated(block.levels, self.solver.basis.factors)
             squares = Kronecker(tuple(rows * rows for rows in rotated.factors))
-            explained = to_host(squares.product_at(self._shrinkage, block.cells))[0]
+            explained = to_host(
+                squares.product_at(self.backend.array(self._shrinkage), block.cells)
+            )[0]
             added = sum(moves**2 for moves in self._moves(rotated, block))
             variance[places] = remaining(self.prior(block), explained) + added
         return variance
@@ -147,34 +155,51 @@ class StreamedPosterior(GridPosterior):
         rotated, rows, start = self._rotated(queries.levels, self.solver.basis.factors), [], 0
         for size in batch_sizes(len(queries), self.saved["core"].size):
             cores = rotated.rows([cells[start : start + size] for cells in queries.cells])
-            rows.append(to_host(rotated.product_at(cores * self._shrinkage, queries.cells)))
+            rows.append(
+                to_host(
+                    rotated.product_at(cores * self.backend.array(self._shrinkage), queries.cells)
+                )
+            )
             start += size
         return np.concatenate(rows) - sum(np.outer(m, m) for m in self._moves(rotated, queries))
 
+    def grid_variance(self, levels: Sequence[np.ndarray]) -> GridVariance:
+        rotated, model = self._rotated(levels, self.solver.basis.factors), self.hyperparameters
+        priors = [diagonal(kernel, x) for kernel, x in zip(model.kernels, levels, strict=True)]
+        priors[0] = model.amplitude * priors[0]
+        return GridVariance(priors, rotated, self._shrinkage, self.draws, model.noise)
+
     def log_likelihood(self, rough: bool = False) -> float:
-        noise, solver, count = self.hyperparameters.noise, self.solver, self.mask.count
-        if self.settings.logdet == "nystrom":
-            determinant = NystromDeterminant(self.spectrum, solver.values, self.n_observed).value()
+        noise, solver, settings = self.hyperparameters.noise, self.solver, self.settings
+        values, count = self.backend.array(solver.values), self.n_observed
+        if settings.logdet == "nystrom":
+            determinant = NystromDeterminant(self.spectrum, values, count).value()
         else:
-            determinant = float(
-                np.log1p(to_host(solver.values)).sum()
-            ) + self.n_observed * math.log(noise)
-        if self.settings.logdet != "nystrom" and count:
-            host, rng = (
-                Backend(precision=self.settings.precision),
-                np.random.default_rng(self.settings.seed),
-            )
-            plain, probes = (
-                BlockJacobi.of(host.ones(count), []),
-                int(np.clip(2**22 // count, 1, 64)),
-            )
-            gaps, converged = lanczos_log_determinant(
-                solver, plain, host, rng, n_probes=probes, max_iter=self.settings.max_solver_iter
-            )
+            determinant = total(self.backend.xp.log1p(values)) + count * math.log(noise)
+        if settings.logdet != "nystrom" and self.n_gaps:
+            gaps, converged = solver.log_determinant(settings.seed, settings.max_solver_iter)
             if not converged:
                 warn_unconverged("The log determinant")
             determinant += gaps
-        return (
-            -(self.saved["misfit"] / noise + determinant + self.n_observed * math.log(2 * math.pi))
-            / 2
-        )
+        return -(self.saved["misfit"] / noise + determinant + count * math.log(2 * math.pi)) / 2
+
+
+@dataclass(frozen=True)
+class GridVariance:
+    """The variance at every cell of a grid of queries, by Kronecker products."""
+
+    priors: list[np.ndarray]
+    rotated: Kronecker
+    shrinkage: Array
+    draws: list[Array]
+    noise: float
+
+    def __call__(self, rows: slice) -> np.ndarray:
+        first, *rest = self.rotated.factors
+        backend, moves = Backend.of(first), Kronecker((first[rows, :], *rest))
+        squares = Kronecker(tuple(factor * factor for factor in moves.factors))
+        explained = to_host(squares @ backend.array(self.shrinkage))[0]
+        variance = remaining(outer([self.priors[0][rows], *self.priors[1:]]), explained)
+        for draw in self.draws:
+            variance += to_host(moves @ backend.array(draw))[0] ** 2 / len(self.draws)
+        return variance

@@ -10,9 +10,10 @@ from typing import Any
 import array_api_compat
 import numpy as np
 import scipy.fft
-import scipy.sparse
 import scipy.spatial.distance
 from array_api_compat import is_cupy_array, is_numpy_array
+
+from . import cuda
 
 Array = Any
 
@@ -74,7 +75,10 @@ class Backend:
         return self.array(rng.standard_normal(shape, dtype=np.float32))
 
 
-DEVICES: dict[str, Callable[[str], Backend]] = {"cpu": lambda number: Backend()}
+DEVICES: dict[str, Callable[[str], Backend]] = {
+    "cpu": lambda number: Backend(),
+    "cuda": lambda number: Backend(*cuda.find_gpu(number)),
+}
 """For each kind of device, a function from the text after the colon to its backend."""
 
 
@@ -84,6 +88,13 @@ def select_backend(device: str) -> Backend:
     if kind not in DEVICES:
         raise ValueError(f"device={device!r} is not supported. Use one of {sorted(DEVICES)}.")
     return DEVICES[kind](number)
+
+
+def using(device: str) -> contextlib.AbstractContextManager[None]:
+    """Return the context that work on a device must run in, once for each thread."""
+    backend = select_backend(device)
+    on_gpu = device.startswith("cuda")
+    return cuda.current(backend.device) if on_gpu else contextlib.nullcontext()
 
 
 def to_host(array: Array) -> np.ndarray:
@@ -117,33 +128,48 @@ def row_dots(left: Array, right: Array) -> Array:
 # So factorisations stay within the array library.
 
 
-def cholesky(matrix: Array) -> Array:
-    """Return the lower Cholesky factor, or raise ``LinAlgError``."""
+def _checked(name: str, matrix: Array, *rest: Array) -> Array:
+    """Call a function of ``linalg``, which raises ``LinAlgError`` on failure in any library."""
     xp = namespace(matrix)
-    factor = xp.linalg.cholesky(matrix)
-    # Some libraries signal failure with NaN and do not raise.
-    if not np.isfinite(total(xp.linalg.diagonal(factor))):
-        raise np.linalg.LinAlgError("The matrix is not positive definite.")
-    return factor
+    with cuda.raising_linalg_errors() if is_cupy_array(matrix) else contextlib.nullcontext():
+        result = getattr(xp.linalg, name)(matrix, *rest)
+    telling = xp.linalg.diagonal(result) if name == "cholesky" else result
+    if not np.isfinite(total(telling)):
+        raise np.linalg.LinAlgError("The matrix is singular, or not positive definite.")
+    return result
+
+
+def cholesky(matrix: Array) -> Array:
+    """Return the lower Cholesky factor, over any leading batch axes."""
+    return _checked("cholesky", matrix)
+
+
+def invert(matrix: Array) -> Array:
+    return _checked("inv", matrix)
+
+
+def solve(matrix: Array, columns: Array) -> Array:
+    """Both must have the same batch axes, since CuPy does not broadcast them."""
+    return _checked("solve", matrix, columns)
 
 
 def invert_lower(factor: Array) -> Array:
     """Invert a lower triangular matrix by halves, so that later solves are plain products."""
-    inverse = namespace(factor).zeros_like(factor)
-    _invert_block(factor, inverse, 0, factor.shape[0])
-    return inverse
+    result = namespace(factor).zeros_like(factor)
+    _invert_block(factor, result, 0, factor.shape[0])
+    return result
 
 
-def _invert_block(factor: Array, inverse: Array, start: int, stop: int) -> None:
+def _invert_block(factor: Array, result: Array, start: int, stop: int) -> None:
     if stop - start <= 64:
-        # The transpose is upper triangular, so elimination does not pivot.
+        # The transpose is upper triangular, so elimination does not pivot, and cannot fail.
         block = factor[start:stop, start:stop].mT
-        inverse[start:stop, start:stop] = namespace(factor).linalg.inv(block).mT
+        result[start:stop, start:stop] = namespace(factor).linalg.inv(block).mT
         return
     top, bottom = slice(start, (start + stop) // 2), slice((start + stop) // 2, stop)
-    _invert_block(factor, inverse, start, top.stop)
-    _invert_block(factor, inverse, top.stop, stop)
-    inverse[bottom, top] = -(inverse[bottom, bottom] @ (factor[bottom, top] @ inverse[top, top]))
+    _invert_block(factor, result, start, top.stop)
+    _invert_block(factor, result, top.stop, stop)
+    result[bottom, top] = -(result[bottom, bottom] @ (factor[bottom, top] @ result[top, top]))
 
 
 def log_determinant(factor: Array) -> float:
@@ -160,7 +186,7 @@ def covariance_root(matrix: Array) -> Array:
         with contextlib.suppress(np.linalg.LinAlgError):
             return cholesky(add_diagonal(matrix, jitter * variances))
     values, vectors = xp.linalg.eigh(matrix)
-    return vectors * xp.sqrt(xp.clip(values, 0.0, None))
+    return vectors * xp.sqrt(clamp(values, 0.0, None))
 
 
 def add_diagonal(matrix: Array, diagonal: Array | float, overwrite: bool = False) -> Array:
@@ -173,16 +199,11 @@ def add_diagonal(matrix: Array, diagonal: Array | float, overwrite: bool = False
     return matrix + Backend.of(matrix).eye(matrix.shape[-1]) * scale
 
 
-def sum_by_index(rows: Array, index: np.ndarray, size: int) -> Array:
-    """Add up the rows of a matrix that share an ``index``, into ``size`` rows."""
-    if is_numpy_array(rows):
-        ones = np.ones(len(index), dtype=rows.dtype)
-        return (
-            scipy.sparse.csr_array((ones, (index, np.arange(len(index)))), (size, len(index)))
-            @ rows
-        )
-    backend = Backend.of(rows)
-    return backend.xp.take(backend.eye(size), backend.index(index), axis=1) @ rows
+def clamp(array: Array, low: Any = None, high: Any = None) -> Array:
+    """Like ``clip``, whose stand-in for CuPy indexes by masks, and so waits for the device."""
+    xp = namespace(array)
+    array = array if low is None else xp.maximum(array, low)
+    return array if high is None else xp.minimum(array, high)
 
 
 def squared_distances(left: Array, right: Array) -> Array:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .backend import Array, Backend, row_dots, to_host
+from .backend import Array, Backend, clamp, row_dots, to_host
 from .operators import Operator
 
 
@@ -48,7 +48,7 @@ def conjugate_gradients(
 
     solution, residual = xp.zeros_like(rhs), xp.asarray(rhs, copy=True)
     smoothed, energy, size = precondition(residual)
-    goal = tol**2 * xp.clip(size, None, unit)
+    goal = tol**2 * clamp(size, None, unit)
     if start is not None:
         solution = solution + start
         residual -= operator @ solution

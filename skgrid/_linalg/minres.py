@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .backend import Array, Backend, row_dots, to_host
+from .backend import Array, Backend, clamp, row_dots, to_host
 from .cg import Solve, safe_ratio
 from .operators import Operator
 
@@ -25,7 +25,7 @@ def minimal_residual(
     xp = Backend.of(rhs).xp
     solution, residual, smoothed = xp.zeros_like(rhs), rhs, preconditioner @ rhs
     size = row_dots(residual, smoothed)
-    goal = tol**2 * xp.clip(size, None, unit)
+    goal = tol**2 * clamp(size, None, unit)
     direction, image = smoothed, operator @ smoothed
     energy = row_dots(smoothed, image)
     for n_iter in range(max_iter + 1):

@@ -9,11 +9,11 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
-from .backend import Array, Backend, namespace, to_host
+from .backend import Array, Backend, namespace
 
 
 class Operator(Protocol):
@@ -215,17 +215,3 @@ class Masked:
 
     def __matmul__(self, vectors: Array) -> Array:
         return self.selection.gather(self.operator @ self.selection.scatter(vectors))
-
-
-@dataclass(frozen=True)
-class Sparse:
-    """A SciPy sparse matrix. It stays on the host, so vectors on a device make the trip."""
-
-    matrix: Any
-
-    def __matmul__(self, batch: Array) -> Array:
-        return Backend.of(batch).array((self.matrix @ to_host(batch).T).T)
-
-    @property
-    def T(self) -> Sparse:
-        return Sparse(self.matrix.T)

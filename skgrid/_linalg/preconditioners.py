@@ -13,6 +13,7 @@ from .backend import (
     Backend,
     add_diagonal,
     cholesky,
+    invert,
     invert_lower,
     log_determinant,
     namespace,
@@ -124,7 +125,7 @@ class BlockJacobi:
 
     @classmethod
     def of(cls, singles: Array, stacks: Sequence[Array]) -> BlockJacobi:
-        inverses = (namespace(stack).linalg.inv(stack) for stack in stacks)
+        inverses = (invert(stack) for stack in stacks)
         return cls(
             singles, tuple(stacks), tuple((inverse + inverse.mT) / 2 for inverse in inverses)
         )

@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
-from joblib import effective_n_jobs
+from joblib import cpu_count
 from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
@@ -52,8 +52,10 @@ def in_threads(job: Callable[[Any], T], parts: Sequence[Any], n_jobs: int | None
     if n_jobs is None:
         pools = _controller().select(user_api="blas").info()
         n_jobs = min((pool["num_threads"] for pool in pools), default=-1)
+    # Not joblib's own count, which under Dask would be that of the whole cluster.
+    count = max(1, n_jobs if n_jobs > 0 else cpu_count() + 1 + n_jobs)
     with one_blas_thread():
-        if effective_n_jobs(n_jobs) == 1:
+        if count == 1:
             return [job(part) for part in parts]
-        with ThreadPoolExecutor(effective_n_jobs(n_jobs)) as pool:
+        with ThreadPoolExecutor(count) as pool:
             return list(pool.map(job, parts))

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, logsumexp
 
-from .._linalg.backend import Array, namespace
+from .._linalg.backend import Array, clamp, namespace
 
 NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
 WEIGHTS = WEIGHTS / WEIGHTS.sum()
@@ -35,7 +35,7 @@ def polya_gamma_log_density(omega: float) -> tuple[float, float]:
 def polya_gamma_moments(b: Array, psi: Array) -> tuple[Array, Array]:
     """Return ``E[ω]`` and ``ψ² Var[ω]`` for ``ω ~ PG(b, ψ)``."""
     xp = namespace(psi)
-    size = xp.clip(xp.abs(psi), 1e-4, 30.0)
+    size = clamp(xp.abs(psi), 1e-4, 30.0)
     mean = b * xp.tanh(size / 2) / (2 * size)
     return mean, mean - b / (2 + 2 * xp.cosh(size))
 

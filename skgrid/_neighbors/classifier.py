@@ -14,8 +14,9 @@ from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d
 
-from .._base.estimator import COMMON_CONSTRAINTS, one_of
+from .._base.estimator import COMMON_CONSTRAINTS, on_device, one_of
 from .._base.hyperparameters import Hyperparameters
+from .._base.parallel import in_parallel
 from .._base.regressor import explain_failures
 from .._linalg.threads import blocks
 from .._tables.frames import Frame, single_column
@@ -132,6 +133,7 @@ class NearestNeighborGPClassifier(ClassifierMixin, NeighborEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
+    @on_device
     def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
         """Learn the hyperparameters, and keep the data.
 
@@ -148,7 +150,6 @@ class NearestNeighborGPClassifier(ClassifierMixin, NeighborEstimator):
         -------
         self
         """
-        self._validate_params()
         if y is None:
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
@@ -202,6 +203,7 @@ class NearestNeighborGPClassifier(ClassifierMixin, NeighborEstimator):
     def _restore(self, fitted: dict[str, Any]) -> LatentPosterior:
         return self._latent(fitted)
 
+    @on_device
     def predict_proba(self, X: Any) -> np.ndarray:
         """Predict each class's probability.
 
@@ -216,12 +218,8 @@ class NearestNeighborGPClassifier(ClassifierMixin, NeighborEstimator):
             In the order of ``classes_``.
         """
         schema, frame = self._open(X)
-        posterior, chances = self._posterior, np.empty((frame.shape[0], len(self.classes_)))
-        for rows, inputs in schema.chunks(frame):
-            for some in blocks(len(inputs), 2**15 // len(self.classes_)):
-                mean, variance = posterior.moments(inputs[some], True)
-                chances[rows][some] = posterior.model.likelihood.probabilities(mean, variance[:, 0])
-        return chances
+        jobs = ((self, inputs) for _, inputs in schema.chunks(frame))
+        return np.concatenate(list(in_parallel(_probabilities, jobs, self.n_jobs)))
 
     def predict(self, X: Any) -> np.ndarray:
         """Predict the most probable class.
@@ -276,3 +274,12 @@ def _pooled(
     totals, none = table.sum(axis=1), np.zeros(len(points), dtype=int)
     rates = np.clip(table.sum(axis=0) / totals.sum(), 1e-12, 1 - 1e-12)
     return Observations(points, none, table / totals[:, None] - rates, totals, none, none), rates
+
+
+@on_device
+def _probabilities(model: NearestNeighborGPClassifier, inputs: np.ndarray) -> np.ndarray:
+    posterior, chances = model._posterior, np.empty((len(inputs), len(model.classes_)))
+    for some in blocks(len(inputs), 2**15 // len(model.classes_)):
+        mean, variance = posterior.moments(inputs[some], True)
+        chances[some] = posterior.model.likelihood.probabilities(mean, variance[:, 0])
+    return chances

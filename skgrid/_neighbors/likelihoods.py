@@ -11,7 +11,7 @@ from scipy import special
 
 from .._base.hyperparameters import Hyperparameters
 from .._base.local import EMPTY, Neighbourhoods, noisy
-from .._linalg.backend import Backend
+from .._linalg.backend import Backend, clamp, invert, solve
 from ..kernels._evaluate import evaluate
 from .auxiliary import NODES, WEIGHTS, logistic_integral, polya_gamma_moments
 
@@ -133,7 +133,7 @@ class StudentT(Likelihood):
         scales = xp.ones_like(noise)
         for _ in range(5):
             own = noise / scales
-            inverse = xp.linalg.inv(noisy(matrix, own))
+            inverse = invert(noisy(matrix, own))
             errors = own * (inverse @ local.values)[..., 0]
             doubt = own * xp.abs(1 - own * xp.linalg.diagonal(inverse))
             scales = (nu + 1) / (nu + (errors**2 / model.amplitude + doubt) / noise)
@@ -187,14 +187,14 @@ class Counts(Likelihood):
         xp = Backend.of(local.inputs).xp
         matrix = model.between(local.inputs[:, :-1, :])
         a, b, shift = self.exponents(local.values[..., 0], local.weights)
-        psi = xp.clip(xp.log((a + 0.1) / (b - a + 0.1)), shift - 3, None)
+        psi = clamp(xp.log((a + 0.1) / (b - a + 0.1)), shift - 3, None)
         for step in range(7):
             mean, missing = polya_gamma_moments(b, psi)
-            precision = xp.clip(mean - missing, EMPTY, None)
+            precision = clamp(mean - missing, EMPTY, None)
             values = (psi - shift + (a - b / 2 - mean * psi) / precision)[..., None]
             if step < 6:
-                found = matrix @ xp.linalg.solve(noisy(matrix, 1 / precision), values)
-                psi = psi + xp.clip(found[..., 0] + shift - psi, -2.0, 2.0)
+                found = matrix @ solve(noisy(matrix, 1 / precision), values)
+                psi = psi + clamp(found[..., 0] + shift - psi, -2.0, 2.0)
         return replace(local, values=values, weights=precision)
 
     def response(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -13,7 +13,7 @@ from .._base.local import Neighbourhoods, nested_moments, solved
 from .._base.nearby import Nearby
 from .._base.regressor import Posterior
 from .._linalg.backend import to_host
-from .._linalg.operators import Sparse
+from .._linalg.sparse import Sparse
 from .._linalg.threads import blocks
 from ..kernels._evaluate import evaluate
 from .likelihoods import Likelihood

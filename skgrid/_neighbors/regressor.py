@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from sklearn.gaussian_process.kernels import Kernel
 
 from .._base.defaults import coregional
-from .._base.estimator import COMMON_CONSTRAINTS, COUNT, one_of
+from .._base.estimator import COMMON_CONSTRAINTS, COUNT, on_device, one_of
 from .._base.hyperparameters import Hyperparameters
 from .._base.regressor import Posterior, Regressor, half_width
 from .._tables.table import Scaling, Table
@@ -186,6 +186,7 @@ class NearestNeighborGP(NeighborEstimator, Regressor):
         latent = self._latent(fitted)
         return latent if type(latent.model.likelihood) is Likelihood else ResponsePosterior(latent)
 
+    @on_device
     def predict_interval(self, X: Any, coverage: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """Predict a central interval for a new observation, under the model's likelihood.
 

@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from .._base.defaults import column_spreads
 from .._base.hyperparameters import Hyperparameters
-from .._linalg.backend import Array, Backend, squared_distances, to_host
+from .._linalg.backend import Array, Backend, clamp, squared_distances, to_host
 from .._tables.keys import distinct_rows
 
 FARTHEST = 35.0
@@ -95,7 +95,7 @@ class Interpolation:
             squares += self._label_squares(j)
         self.distances = xp.sqrt(squares)
         behind = xp.min(self.distances, axis=1, keepdims=True) - self.distances
-        self.weights = xp.exp(xp.clip(behind, -FARTHEST, None))
+        self.weights = xp.exp(clamp(behind, -FARTHEST, None))
         self.weights /= xp.sum(self.weights, axis=1, keepdims=True)
 
     def _label_squares(self, column: int) -> Array:
@@ -113,7 +113,7 @@ class Interpolation:
         xp, x, z = self.backend.xp, self.rows, self.points
         pull = slopes - xp.vecdot(slopes, self.weights)[:, None]
         pull *= self.weights
-        pull /= xp.clip(self.distances, 1e-2, None)  # A distance has no slope at zero.
+        pull /= clamp(self.distances, 1e-2, None)  # A distance has no slope at zero.
         drawn, sums = pull.mT @ x, xp.sum(pull, axis=0)[:, None]
         squares = xp.sum(pull, axis=1) @ (x * x) + xp.sum(z * (z * sums - 2 * drawn), axis=0)
         by_temperatures = np.array(to_host(squares), dtype=float)

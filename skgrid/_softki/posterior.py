@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from joblib import Parallel, delayed
 
 from .._base.hyperparameters import Hyperparameters
+from .._base.parallel import in_parallel
 from .._linalg.backend import (
     Array,
     Backend,
@@ -18,13 +18,14 @@ from .._linalg.backend import (
     invert_lower,
     select_backend,
     to_host,
+    using,
 )
 from .._linalg.threads import blocks
 from .._tables.table import Observations
 from .model import Interpolation, SoftModel
 from .objective import JITTER
 
-BLOCK_ROWS = 4096
+BLOCK_ROWS, JOB_ROWS = 4096, 16_384
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,11 @@ class Summary:
 
     @classmethod
     def of(cls, model: SoftModel, data: Observations, device: str) -> Summary:
-        backend = select_backend(device)
+        with using(device):
+            return cls._of(model, data, select_backend(device))
+
+    @classmethod
+    def _of(cls, model: SoftModel, data: Observations, backend: Backend) -> Summary:
         xp, count = backend.xp, len(model.points)
         factor, reach = backend.zeros(0, count + 1), np.zeros(count)
         for some in blocks(len(data), BLOCK_ROWS):
@@ -51,13 +56,11 @@ class Summary:
         return cls(to_host(factor), reach)
 
     @classmethod
-    def in_parallel(
+    def in_jobs(
         cls, model: SoftModel, data: Observations, device: str, n_jobs: int | None
     ) -> Summary:
-        jobs = (
-            delayed(cls.of)(model, data.subset(some), device) for some in blocks(len(data), 2**14)
-        )
-        return cls.joined(Parallel(n_jobs, prefer="threads", return_as="generator")(jobs))
+        jobs = ((model, data.subset(some), device) for some in blocks(len(data), JOB_ROWS))
+        return cls.joined(in_parallel(cls.of, jobs, n_jobs))
 
     @classmethod
     def joined(cls, parts: Iterable[Summary]) -> Summary:

@@ -12,7 +12,15 @@ from numpy.typing import ArrayLike
 from sklearn.gaussian_process.kernels import Kernel
 
 from .._base.defaults import shortened
-from .._base.estimator import COMMON_CONSTRAINTS, COUNT, POSITIVE, one_of, precision_from, seed_from
+from .._base.estimator import (
+    COMMON_CONSTRAINTS,
+    COUNT,
+    POSITIVE,
+    on_device,
+    one_of,
+    precision_from,
+    seed_from,
+)
 from .._base.hyperparameters import Hyperparameters
 from .._base.independent import Independent
 from .._base.progress import progress_bar, warn_unconverged
@@ -148,6 +156,7 @@ class SoftKIGP(Regressor):
         self.random_state = random_state
         self.verbose = verbose
 
+    @on_device
     def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
         """Learn the hyperparameters, and condition on the data.
 
@@ -165,7 +174,6 @@ class SoftKIGP(Regressor):
         -------
         self
         """
-        self._validate_params()
         stream = Stream.of(X, y, sample_weight)
         if stream is None:
             return self._fit_table(self._read(X, y, sample_weight))
@@ -178,6 +186,7 @@ class SoftKIGP(Regressor):
         self._adopt(table.schema, fitted)
         return self
 
+    @on_device
     def partial_fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
         """Condition exactly on more rows, keeping the hyperparameters. The first call is `fit`.
 
@@ -230,8 +239,7 @@ class SoftKIGP(Regressor):
                 if not converged:
                     warn_unconverged("Learning the hyperparameters", "Raise max_iter.")
             summaries = [
-                Summary.in_parallel(model, part, self.device, self.n_jobs)
-                for part in data.by_output()
+                Summary.in_jobs(model, part, self.device, self.n_jobs) for part in data.by_output()
             ]
             if learning:
                 model = recalibrated(model, summaries, data, held, backend)

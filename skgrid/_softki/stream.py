@@ -7,17 +7,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from joblib import Parallel, delayed
 
+from .._base.parallel import in_parallel
+from .._linalg.chunked import by_rows, is_dask, reduce_chunks
 from .._linalg.threads import blocks
+from .._tables.frames import as_array
 from .._tables.table import require_length
 
 SAMPLE_ROWS, SAMPLE_VALUES = 2**17, 2**24
 BLOCK_VALUES = 2**20
-
-
-def is_dask(array: Any) -> bool:
-    return hasattr(array, "dask") and hasattr(array, "to_delayed")
 
 
 @dataclass(frozen=True)
@@ -32,12 +30,11 @@ class Stream:
         plain = is_dask(X) or type(X) in (np.ndarray, np.memmap)
         if not plain or X.ndim != 2 or X.dtype.kind not in "fiu" or y is None or not X.shape[1]:
             return None
-        if np.isnan(X.shape[0]):
-            raise ValueError("X has chunks of unknown size. Call X.compute_chunk_sizes() first.")
+        X = by_rows(X, "X") if is_dask(X) else X
         if X.shape[0] <= _sample_rows(X) and not is_dask(X):
             return None
         given = [y] if sample_weight is None else [y, sample_weight]
-        rest = [a if is_dask(a) else np.asarray(a) for a in given]
+        rest = [a if is_dask(a) else as_array(a, "y") for a in given]
         if np.ma.isMaskedArray(y) or any(a.dtype.kind not in "fiub" or not a.ndim for a in rest):
             return None
         for array, name in zip(rest, ("y", "sample_weight"), strict=False):
@@ -50,27 +47,10 @@ class Stream:
         """Run ``job(start, X, y[, weights])`` on each block, and ``join`` the results."""
         X = self.arrays[0]
         if is_dask(X):
-            return self._reduce_on_cluster(job, join)
+            return reduce_chunks(job, join, self.arrays)
         parts = blocks(len(X), max(4096, BLOCK_VALUES // X.shape[1]))
-        jobs = (
-            delayed(job)(some.start, *(np.asarray(a[some]) for a in self.arrays)) for some in parts
-        )
-        return join(Parallel(n_jobs, prefer="threads", return_as="generator")(jobs))
-
-    def _reduce_on_cluster(self, job: Callable[..., Any], join: Callable[[Any], Any]) -> Any:
-        import dask
-        import dask.array
-
-        rows = self.arrays[0].chunks[0]
-        pieces = [
-            dask.array.asarray(a).rechunk((rows, *[-1] * (a.ndim - 1))).to_delayed().ravel()
-            for a in self.arrays
-        ]
-        starts, task = np.cumsum([0, *rows[:-1]]).tolist(), dask.delayed(job)
-        results = [task(*parts) for *parts, size in zip(starts, *pieces, rows, strict=True) if size]
-        while len(results) > 1:
-            results = [dask.delayed(join)(results[some]) for some in blocks(len(results), 4)]
-        return results[0].compute()
+        jobs = ((some.start, *(np.asarray(a[some]) for a in self.arrays)) for some in parts)
+        return join(in_parallel(job, jobs, n_jobs))
 
     def sample(self, n_jobs: int | None) -> tuple[np.ndarray, ...]:
         """Return the rows with the lowest hashes, which do not depend on order or on blocks."""

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from sklearn.gaussian_process import kernels as sk
 
-from .._linalg.backend import Array, Backend, namespace, squared_distances, to_host, total
+from .._linalg.backend import Array, Backend, clamp, namespace, squared_distances, to_host, total
 
 
 @dataclass(frozen=True)
@@ -110,15 +110,15 @@ def radial_profile(nu: float, squares: Array) -> tuple[Array, Callable[[], Array
     # Capping the exponent avoids subnormal numbers, which slow every later product.
     cap = 40.0 if squares.dtype == xp.float32 else 200.0
     if nu == math.inf:
-        matrix = xp.exp(xp.clip(squares * -0.5, -cap, None))
+        matrix = xp.exp(clamp(squares * -0.5, -cap, None))
         return matrix, lambda: matrix
-    fall = xp.sqrt(xp.clip(squares, None, cap**2 / (2 * nu)))
+    fall = xp.sqrt(clamp(squares, None, cap**2 / (2 * nu)))
     fall *= -math.sqrt(2 * nu)
     decay = xp.exp(fall)
     if nu == 0.5:
         # Closer than this, the distance is rounding, which the division would blow up.
         least = math.sqrt(xp.finfo(squares.dtype).eps)
-        return decay, lambda: decay / xp.clip(-fall, least, None)
+        return decay, lambda: decay / clamp(-fall, least, None)
     if nu == 1.5:
         matrix = 1 - fall
         matrix *= decay

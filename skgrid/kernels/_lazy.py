@@ -28,18 +28,25 @@ class LazyKernel:
     right: Array
     engine: str = "tiles"
     n_jobs: int | None = None
+    precision: str = "float64"
+    """That of the tiles. Their products are always added up in double."""
 
     def __matmul__(self, batch: Array) -> Array:
         if self.engine == "keops":
             return keops_product(self.kernel, self.left, self.right, batch)
 
+        backend = Backend.of(batch).with_precision(self.precision)
+        left, vectors = backend.array(self.left), backend.array(batch)
+        right = left if self.left is self.right else backend.array(self.right)
+        cast = replace(self, left=left, right=right)
+
         def stripe(tiles: Iterator[tuple[slice, slice]]) -> Array:
             result = Backend.of(batch).zeros(batch.shape[0], self.left.shape[0])
             for rows, columns in tiles:
-                matrix = evaluate(self.kernel, *self._sides(rows, columns)).matrix
-                result[:, rows] += batch[:, columns] @ matrix.mT
+                matrix = evaluate(self.kernel, *cast._sides(rows, columns)).matrix
+                result[:, rows] += vectors[:, columns] @ matrix.mT
                 if self._mirrored(rows, columns):
-                    result[:, columns] += batch[:, rows] @ matrix
+                    result[:, columns] += vectors[:, rows] @ matrix
             return result
 
         return sum(self._in_stripes(stripe))
@@ -67,7 +74,8 @@ class LazyKernel:
         return self.left[rows, :], None if diagonal else self.right[columns, :]
 
     def _in_stripes(self, job: Callable[[Iterator[tuple[slice, slice]]], Array]) -> list[Array]:
-        side = 320 if isinstance(self.left, np.ndarray) else 4096  # A tile stays in the cache.
+        host = isinstance(self.left, np.ndarray)
+        side = 320 if host else 4096  # A tile stays in the cache.
         down, across = blocks(self.left.shape[0], side), blocks(self.right.shape[0], side)
         count = min(len(down), STRIPES * (1 + len(down) // 100))
 
@@ -75,7 +83,9 @@ class LazyKernel:
             for i in range(stripe, len(down), count):
                 yield from ((down[i], c) for c in across[i * (self.left is self.right) :])
 
-        return in_threads(job, [tiles(stripe) for stripe in range(count)], self.n_jobs)
+        return in_threads(
+            job, [tiles(stripe) for stripe in range(count)], self.n_jobs if host else 1
+        )
 
 
 def faster_engine(kernel: Kernel, rows: Array, n_jobs: int | None) -> str:

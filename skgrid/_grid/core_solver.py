@@ -1,0 +1,155 @@
+"""Filling the gaps of a huge grid, by CG on its core of leading eigenvectors.
+
+With white noise, ``σ² A⁻¹ = I − U G Uᵀ`` for ``G = diag(λ / (1 + λ))``, which needs only the
+leading eigenvectors ``U`` of each axis. The fill ``z`` solves ``(I − U G Uᵀ)_ZZ z = b``. With
+``H = U_Zᵀ U_Z`` and ``p = U_Zᵀ b``, its core is ``p + H √G (I − √G H √G)⁻¹ √G p``, by Woodbury.
+
+So every vector is a core, and a product with ``H`` reads nothing but the gaps' bits.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._linalg.backend import Array, Backend, namespace, total
+from .._linalg.cg import conjugate_gradients
+from .._linalg.chunked import is_dask
+from .._linalg.lanczos import lanczos_log_determinant
+from .._linalg.operators import Function, Kronecker, multiply_along
+from .._linalg.preconditioners import BlockJacobi
+from .slabs import filled, slab_rows, sum_over_slabs, unpacked
+
+
+@dataclass(frozen=True)
+class Basis:
+    """``U``, one slab of rows at a time. Its methods are the jobs that run on each slab."""
+
+    factors: tuple[Array, ...]
+    step: int
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(factor.shape[0] for factor in self.factors)
+
+    @property
+    def backend(self) -> Backend:
+        return Backend.of(self.factors[0])
+
+    def expand(self, rows: slice, core: Array) -> Array:
+        return Kronecker(self.factors[1:]) @ multiply_along(self.factors[0][rows, :], core, 0)
+
+    def project(self, rows: slice, slab: Array) -> Array:
+        return multiply_along(self.factors[0][rows, :].mT, Kronecker(self.factors[1:]).T @ slab, 0)
+
+
+def _on_gaps(rows: slice, bits: Array, basis: Basis, core: Array) -> Array:
+    slab = basis.expand(rows, core)
+    slab *= unpacked(bits, basis.shape, basis.backend)
+    return basis.project(rows, slab)
+
+
+def _known(rows: slice, values: np.ndarray, basis: Basis, offset: float, scale: float) -> Array:
+    slab = (filled(values, basis.backend.precision) - offset) / scale
+    return basis.project(rows, basis.backend.array(np.nan_to_num(slab, copy=False)))
+
+
+def _white(rows: slice, bits: Array, basis: Basis, seed: Sequence[int]) -> Array:
+    """Project white noise, and its part on the gaps. The noise does not depend on the chunks."""
+    (count, *rest), step, backend = basis.shape, basis.step, basis.backend
+    first = rows.start // step
+    slabs = [
+        np.random.default_rng([*seed, k]).standard_normal(
+            (min(step, count - k * step), *rest), np.float32
+        )
+        for k in range(first, (rows.stop - 1) // step + 1)
+    ]
+    slab = backend.array(
+        np.concatenate(slabs)[rows.start - first * step : rows.stop - first * step]
+    )
+    gaps = slab * unpacked(bits, basis.shape, backend)
+    return backend.xp.stack([basis.project(rows, slab), basis.project(rows, gaps)])
+
+
+class CoreSolver:
+    """``factors`` are orthonormal, ``values`` is the core of ``λ``, and ``bits`` marks the gaps."""
+
+    def __init__(
+        self, factors: Sequence[Array], values: Array, bits: Any, n_gaps: int, backend: Backend
+    ) -> None:
+        shape = [factor.shape[0] for factor in factors]
+        self.basis = Basis(tuple(map(backend.flushed, factors)), slab_rows(shape))
+        self.values, self.backend, self.n_gaps = backend.array(values), backend, n_gaps
+        self.bits = bits if is_dask(bits) else backend.xp.asarray(bits, device=backend.device)
+
+    @cached_property
+    def _root(self) -> Array:
+        return (self.values / (1 + self.values)) ** 0.5
+
+    def _held(self) -> Any:
+        """Return the bits, kept on the workers for as long as the result is."""
+        return self.bits.persist() if is_dask(self.bits) else self.bits
+
+    def _on_gaps(self, bits: Any, core: Array) -> Array:
+        return sum_over_slabs(_on_gaps, bits, self.basis.step, self.basis, core)
+
+    def _system(self, bits: Any, on_product: Callable[[], object]) -> tuple[Function, BlockJacobi]:
+        """Return ``I − √G H √G``, and what it would be if the gaps were spread evenly."""
+        xp, root = namespace(self.values), self._root
+
+        def product(batch: Array) -> Array:
+            on_product()
+            cores = (root * xp.reshape(batch[i, :], root.shape) for i in range(batch.shape[0]))
+            images = xp.stack([root * self._on_gaps(bits, core) for core in cores])
+            return batch - xp.reshape(images, batch.shape)
+
+        share = min(0.99, self.n_gaps / math.prod(self.basis.shape))
+        return Function(product), BlockJacobi.of(xp.reshape(1 - share * root * root, (-1,)), [])
+
+    def _gap_core(
+        self, bits: Any, pushed: Array, tol: float, max_iter: int, on_product: Callable[[], object]
+    ) -> tuple[Array, bool]:
+        xp, (system, guide) = namespace(pushed), self._system(bits, on_product)
+        rhs = xp.reshape(self._root * pushed, (1, -1))
+        found = conjugate_gradients(system, rhs, tol=tol, max_iter=max_iter, preconditioner=guide)
+        moved = self._on_gaps(bits, self._root * xp.reshape(found.solution, pushed.shape))
+        return pushed + moved, found.converged
+
+    def project(self, values: Any, offset: float, scale: float) -> Array:
+        """Return the core of an array, once it is normalised and its gaps are zero."""
+        return sum_over_slabs(_known, values, self.basis.step, self.basis, offset, scale)
+
+    def fill(
+        self, known: Array, tol: float, max_iter: int, on_product: Callable[[], object]
+    ) -> tuple[Array, float, bool]:
+        """Return the core of the filled grid, ``yᵀ U G Uᵀ (y + z)``, and whether it converged."""
+        core, converged, smoothed = known, True, self._root * self._root * known
+        if self.n_gaps:
+            bits = self._held()
+            pushed = self._on_gaps(bits, smoothed)
+            gaps, converged = self._gap_core(bits, pushed, tol, max_iter, on_product)
+            core = known + gaps
+        return core, total(smoothed * core), converged
+
+    def deviations(self, seeds: Sequence[Sequence[int]], tol: float, max_iter: int) -> Any:
+        """Yield the cores of posterior draws of the gaps for unit noise, and if each converged."""
+        bits = self._held() if seeds else None
+        for seed in seeds:
+            white = sum_over_slabs(_white, bits, self.basis.step, self.basis, seed)
+            # The square root of I − U G Uᵀ is I − U diag(1 − (1 + λ)^−½) Uᵀ.
+            damped = self._on_gaps(bits, (1 - (1 + self.values) ** -0.5) * white[0, ...])
+            yield self._gap_core(bits, white[1, ...] - damped, tol, max_iter, lambda: None)
+
+    def log_determinant(self, seed: int, max_iter: int) -> tuple[float, bool]:
+        """Estimate that of ``(I − U G Uᵀ)_ZZ``, which equals that of the system."""
+        system, guide = self._system(self._held(), lambda: None)
+        count = int(np.clip(2**22 // math.prod(self.basis.shape), 1, 64))
+        rng = np.random.default_rng(seed)
+        return lanczos_log_determinant(
+            system, guide, self.backend, rng, n_probes=count, max_iter=max_iter
+        )

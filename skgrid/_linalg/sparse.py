@@ -1,0 +1,113 @@
+"""Sparse and banded matrices: SciPy's on the host, and gathers and products on a device."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from .backend import Array, Backend, invert
+from .threads import blocks
+
+GATHERED_VALUES = 2**24
+
+
+@dataclass(frozen=True)
+class Sparse:
+    """A SciPy sparse matrix, which moves to a device on its first product there."""
+
+    matrix: Any
+    _moved: dict[str, Padded] = field(default_factory=dict, repr=False, compare=False)
+
+    def __matmul__(self, batch: Array) -> Array:
+        backend = Backend.of(batch)
+        if backend.xp is np:
+            return backend.array((self.matrix @ batch.T).T)
+        if backend.precision not in self._moved:
+            self._moved[backend.precision] = Padded.of(self.matrix.tocsr(), backend)
+        return self._moved[backend.precision] @ batch
+
+    @cached_property
+    def T(self) -> Sparse:
+        return Sparse(self.matrix.T)
+
+
+@dataclass(frozen=True)
+class Padded:
+    """Rows in groups of about equal length, each group padded with zeros to a dense block."""
+
+    groups: list[tuple[Array, Array]]
+    """Each group's columns, flattened, and its values."""
+    places: Array
+
+    @classmethod
+    def of(cls, matrix: scipy.sparse.csr_array, backend: Backend) -> Padded:
+        lengths, groups = np.diff(matrix.indptr), []
+        sizes = np.ceil(np.log2(np.maximum(lengths, 1)))
+        columns, values = np.append(matrix.indices, 0), np.append(matrix.data, 0.0)
+        for size in np.unique(sizes):
+            rows = np.flatnonzero(sizes == size)
+            steps = np.arange(max(1, lengths[rows].max()))
+            entries = np.where(steps < lengths[rows, None], matrix.indptr[rows, None] + steps, -1)
+            groups.append((backend.index(columns[entries].ravel()), backend.array(values[entries])))
+        return cls(groups, backend.index(np.argsort(np.argsort(sizes, kind="stable"))))
+
+    def __matmul__(self, batch: Array) -> Array:
+        xp, results = Backend.of(batch).xp, []
+        largest = max(columns.shape[0] for columns, _ in self.groups)
+        for some in blocks(batch.shape[0], GATHERED_VALUES // largest):
+            sums = [
+                xp.sum(xp.reshape(xp.take(batch[some, :], c, axis=1), (-1, *v.shape)) * v, axis=2)
+                for c, v in self.groups
+            ]
+            results.append(xp.take(xp.concat(sums, axis=1), self.places, axis=1))
+        return xp.concat(results)
+
+
+def sum_by_index(rows: Array, index: np.ndarray, size: int) -> Array:
+    """Add up the rows of a matrix that share an ``index``, into ``size`` rows."""
+    ones, places = np.ones(len(index), Backend.of(rows).precision), np.arange(len(index))
+    return (
+        Sparse(scipy.sparse.csr_array((ones, (index, places)), (size, len(index)))) @ rows.mT
+    ).mT
+
+
+@dataclass(frozen=True)
+class BandedInverse:
+    """``(L Lᵀ)⁻¹``, for ``L`` in LAPACK's lower banded form."""
+
+    bands: np.ndarray
+    backend: Backend
+
+    @cached_property
+    def _blocks(self) -> tuple[Array, Array]:
+        """``L`` as a block bidiagonal: its diagonal blocks' inverses, and the blocks below them."""
+        width, size = self.bands.shape
+        side, count = max(width, 64), -(-size // max(width, 64))
+        panels = np.zeros((count * side, 2 * side))
+        columns = np.arange(count * side)
+        panels[columns[size:], columns[size:] % side] = 1
+        for lag, band in enumerate(self.bands):
+            some = columns[: max(0, size - lag)]
+            panels[some, some % side + lag] = band[some]
+        stack = self.backend.array(panels.reshape(count, side, -1).swapaxes(1, 2))
+        return invert(stack[:, :side, :]), stack[:, side:, :]
+
+    def __matmul__(self, batch: Array) -> Array:
+        if self.backend.xp is np:
+            return scipy.linalg.cho_solve_banded((self.bands, True), batch.T, check_finite=False).T
+        (inverses, below), xp = self._blocks, self.backend.xp
+        (count, side, _), (n_vectors, size) = below.shape, batch.shape
+        padded = xp.concat([batch, self.backend.zeros(n_vectors, count * side - size)], axis=1)
+        parts = [padded[:, some] for some in blocks(count * side, side)]
+        for i in range(count):
+            known = parts[i - 1] @ below[i - 1, ...].mT if i else 0
+            parts[i] = (parts[i] - known) @ inverses[i, ...].mT
+        for i in reversed(range(count)):
+            known = parts[i + 1] @ below[i, ...] if i + 1 < count else 0
+            parts[i] = (parts[i] - known) @ inverses[i, ...]
+        return xp.concat(parts, axis=1)[:, :size]

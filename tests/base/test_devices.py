@@ -1,0 +1,187 @@
+"""Every estimator gives the same model on another device, and keeps its iterations there."""
+
+import pickle
+from unittest.mock import patch
+
+import array_api_strict
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse
+from array_api_strict._array_object import Array
+from numpy.testing import assert_allclose
+from sklearn.gaussian_process.kernels import RBF, Matern
+
+import skgrid
+from skgrid._linalg import backend as core
+from skgrid._linalg.cuda import DeviceError
+from skgrid._linalg.sparse import BandedInverse, Sparse
+
+RNG = np.random.default_rng(0)
+X = np.indices((12, 14)).reshape(2, -1).T.astype(float)
+FIELD = np.sin(X[:, 0] / 2) * np.cos(X[:, 1] / 3) + 0.1 * RNG.normal(size=len(X))
+y = np.where(RNG.random(len(X)) < 0.3, np.nan, FIELD)
+Y = np.c_[y, np.where(RNG.random(len(X)) < 0.3, np.nan, FIELD**2)]
+SCATTERED = X + RNG.uniform(-0.4, 0.4, X.shape)
+COUNTS = RNG.poisson(3 * np.exp(FIELD))
+LINE = SCATTERED @ [[14], [1]] / 5
+
+# Each is an estimator, its arguments, its data, and the limits to lower so that small data will do.
+ITERATIVE = {
+    **{
+        solver: (skgrid.LatentKroneckerGP, {"solver": solver}, (X, y), {})
+        for solver in ("fill", "ignore", "penalize")
+    },
+    "fft": (skgrid.LatentKroneckerGP, {}, (X, y), {"_grid.planning.FFT_FROM_LEVELS": 13}),
+    "lazy_factor": (skgrid.LatentKroneckerGP, {}, (X, y), {"_grid.planning.MOST_LEVELS": 13}),
+    "lattice": (skgrid.GappyGridGP, {"separable": False, "solver": "ignore"}, (X, y), {}),
+    "streamed": (
+        skgrid.GappyGridGP,
+        {"n_samples": 3},
+        (y.reshape(12, 14),),
+        {"_grid.gappy_grid.STREAM_FROM_CELLS": 1, "_grid.slabs.SLAB_CELLS": 60},
+    ),
+    "linear_1d": (skgrid.LargeLinearGP, {"solver": "cg"}, (LINE, Y), {}),
+    "linear_2d": (skgrid.LargeLinearGP, {"solver": "minres", "grid_size": 8}, (SCATTERED, Y), {}),
+    "tiles": (skgrid.ExactGP, {"engine": "tiles", "variance": "neighbors"}, (SCATTERED, y), {}),
+}
+CASES = ITERATIVE | {
+    "latent_dense": (skgrid.LatentKroneckerGP, {}, (X, Y), {}),
+    "linear_dense": (skgrid.LargeLinearGP, {}, (LINE, Y), {}),
+    "exact_dense": (skgrid.ExactGP, {}, (SCATTERED, Y), {}),
+    "imputer": (skgrid.GridImputer, {"coordinates": [0, 1]}, (np.c_[X, Y],), {}),
+    "softki": (skgrid.SoftKIGP, {"n_inducing": 20}, (SCATTERED, y), {}),
+    "classifier": (skgrid.NearestNeighborGPClassifier, {"n_neighbors": 9}, (SCATTERED, y > 0), {}),
+    **{
+        f"neighbors_{name}": (
+            skgrid.NearestNeighborGP,
+            {"n_neighbors": 9} | own,
+            (SCATTERED, target),
+            {},
+        )
+        for name, own, target in [
+            ("loo", {}, y),
+            ("mll", {"objective": "mll"}, y),
+            ("student", {"likelihood": "student_t"}, y),
+            ("counts", {"likelihood": "negative_binomial"}, COUNTS),
+        ]
+    },
+}
+
+
+@pytest.fixture(params=["strict", pytest.param("cuda", marks=pytest.mark.gpu)])
+def device(request, strict_device):
+    try:
+        core.select_backend(request.param)
+    except DeviceError as error:
+        pytest.skip(str(error))
+    return request.param
+
+
+def fit(name, monkeypatch, **arguments):
+    kind, own, data, limits = CASES[name]
+    for limit, value in limits.items():
+        monkeypatch.setattr(f"skgrid.{limit}", value)
+    model = kind(**own | arguments)
+    return model.fit_grid(*data) if name == "streamed" else model.fit(*data)
+
+
+def results(name, model):
+    rows = X[::23] if name == "streamed" else CASES[name][2][0][::23] + 0.1
+    if name == "imputer":
+        return [model.transform(rows), model.transform_std(rows)]
+    if name == "classifier":
+        return [model.predict_proba(rows)]
+    return [*model.predict(rows, return_std=True), model.predict(rows, return_cov=True)[1]]
+
+
+def test_every_estimator_is_covered():
+    exported = {kind for name in skgrid.__all__ if isinstance(kind := getattr(skgrid, name), type)}
+    assert {case[0] for case in CASES.values()} == exported
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_model_is_the_same_and_opens_without_the_device(name, device, monkeypatch):
+    expected = results(name, fit(name, monkeypatch))
+    model = fit(name, monkeypatch, device=device)
+    saved = pickle.dumps(model)
+    for found, wanted in zip(results(name, model), expected, strict=True):
+        assert type(found) is np.ndarray
+        assert_allclose(found, wanted, atol=2e-3)
+
+    def absent(number):
+        raise DeviceError
+
+    monkeypatch.setitem(core.DEVICES, device, absent)
+    with pytest.warns(UserWarning, match="will predict on the CPU"):
+        loaded = pickle.loads(saved)
+    for found, wanted in zip(results(name, loaded), expected, strict=True):
+        assert_allclose(found, wanted, atol=2e-3)
+    assert b"array_api" not in saved and b"cupy" not in saved
+
+
+@pytest.mark.parametrize("name", ITERATIVE)
+def test_an_iteration_copies_back_only_its_convergence_test(name, strict_device, monkeypatch):
+    def transfers(max_iter):
+        down, up, convert, copy = [], [], array_api_strict.asarray, Array.to_device
+
+        def upload(values, **keywords):
+            up.append(isinstance(values, np.ndarray))
+            return convert(values, **keywords)
+
+        def download(array, device):
+            down.append(array.size)
+            return copy(array, device)
+
+        fixed = {"kernel": Matern(3.0), "noise": 1e-3, "optimizer": None, "tol": 1e-30}
+        with (
+            patch.object(array_api_strict, "asarray", upload),
+            patch.object(Array, "to_device", download),
+            patch.object(Array, "__bool__", side_effect=AssertionError),
+            patch.object(Array, "__float__", side_effect=AssertionError),
+            pytest.warns(match="stopped before it converged"),
+        ):
+            fit(name, monkeypatch, device=strict_device, max_iter=max_iter, **fixed)
+        return np.array([len(down), sum(down), sum(up)])
+
+    assert (transfers(5) - transfers(2)).tolist() == [3, 3, 0]
+
+
+@pytest.mark.parametrize("function", [core.cholesky, core.invert, lambda a: core.solve(a, a)])
+@pytest.mark.parametrize("batch", [(), (2,)])
+def test_a_singular_matrix_raises(function, batch, device):
+    with core.using(device), pytest.raises(np.linalg.LinAlgError):
+        function(core.select_backend(device).ones(*batch, 3, 3))
+
+
+def test_a_factorisation_that_returns_nan_takes_the_fallback(strict_device, monkeypatch):
+    factorise = array_api_strict.linalg.cholesky
+    monkeypatch.setattr("array_api_strict.linalg.cholesky", lambda a: factorise(a) * np.nan)
+    gp = skgrid.SoftKIGP(n_inducing=30, device=strict_device).fit(X, y)
+    assert gp.score(X, FIELD) > 0.9
+    with pytest.raises(np.linalg.LinAlgError, match="Raise noise"):
+        skgrid.ExactGP(RBF(), device=strict_device).fit(X, y)
+
+
+def test_sparse_and_banded_products_match_scipy(device):
+    backend, rng = core.select_backend(device), np.random.default_rng(0)
+    matrix = rng.normal(size=(40, 150)) * (
+        rng.random((40, 150)) < np.linspace(-0.1, 1, 40)[:, None]
+    )
+    bands, batch = rng.normal(size=(5, 150)) + 6 * np.eye(5, 1), rng.normal(size=(3, 150))
+    sparse = Sparse(scipy.sparse.csr_array(matrix))
+    with core.using(device):
+        moved = backend.array(batch)
+        assert_allclose(core.to_host(sparse.T @ (sparse @ moved)), batch @ matrix.T @ matrix)
+        found = core.to_host(BandedInverse(bands, backend) @ moved)
+    assert_allclose(found, scipy.linalg.cho_solve_banded((bands, True), batch.T).T)
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("device", ["cuda"], indirect=True)
+@pytest.mark.parametrize("name", CASES)
+def test_cupy_arrays_are_accepted(name, device, monkeypatch):
+    expected, (kind, own, data, limits) = results(name, fit(name, monkeypatch)), CASES[name]
+    moved = tuple(map(core.select_backend(device).xp.asarray, data))
+    with patch.dict(CASES, {name: (kind, own, moved, limits)}):
+        assert_allclose(results(name, fit(name, monkeypatch))[0], expected[0], atol=1e-6)
