@@ -84,6 +84,7 @@ def on_device(method: Method) -> Method:
     def wrapped(self: Estimator, *arguments: Any, **keywords: Any) -> Any:
         if method.__name__.startswith("fit"):
             self._validate_params()
+            precision_from(getattr(self, "dtype", "auto"))
             device = self.device
         else:
             device = _device_record(vars(self).get("_state", {})).get("device", "cpu")

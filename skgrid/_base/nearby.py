@@ -92,7 +92,7 @@ class Nearby:
             )
         starts = np.arange(size + 1, dtype=np.int32 if values.size < 2**31 else int) * (count + 1)
         matrix = scipy.sparse.csr_array((values.ravel(), columns.ravel(), starts), (size, size))
-        return Vecchia(Sparse(matrix), order, -2 * float(np.log(values[:, -1]).sum()))
+        return Vecchia(Sparse(matrix), order)
 
 
 @dataclass(frozen=True)
@@ -101,20 +101,9 @@ class Vecchia:
 
     whitener: Sparse
     order: np.ndarray
-    determinant: float
-
-    def __matmul__(self, batch: Array) -> Array:
-        return self.whitener.T @ (self.whitener @ batch)
-
-    @property
-    def n_sources(self) -> int:
-        return len(self.order)
 
     def colour(self, white: Array) -> Array:
         lower = self.whitener.matrix[self.order][:, self.order]
         lower.eliminate_zeros()
         found = scipy.sparse.linalg.spsolve_triangular(lower, to_host(white).T)
         return Backend.of(white).array(found[np.argsort(self.order)].T)
-
-    def log_determinant(self) -> float:
-        return self.determinant

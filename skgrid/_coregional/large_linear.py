@@ -10,7 +10,7 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.gaussian_process.kernels import Kernel
 
-from .._base.estimator import AUTO, COMMON_CONSTRAINTS, COUNT, one_of, precision_from, seed_from
+from .._base.estimator import AUTO, COMMON_CONSTRAINTS, COUNT, one_of, seed_from
 from .._base.progress import warn_unconverged
 from .._base.regressor import Posterior, Regressor
 from .._linalg.backend import select_backend, to_host
@@ -182,7 +182,6 @@ class LargeLinearGP(Regressor):
         return read_long_table(X, y, sample_weight, self.output_column, self.normalize_y)
 
     def _fit(self, table: Table) -> tuple[dict[str, Any], Posterior | None]:
-        precision_from(self.dtype)
         columns = list(table.schema.columns)
         state: dict[str, Any] = {"device": self.device}
         outputs: Any = np.arange(table.n_outputs)

@@ -44,21 +44,20 @@ class Spectra:
         lattices = xp.reshape(inverse_real_fft(waves, self.period), (-1, *self.period))
         return xp.reshape(self.nodes.gather(lattices), (*waves.shape[:2], -1))
 
-    def filter(self, spectra: np.ndarray, batch: Array) -> Array:
+    def filter(self, spectra: Array, batch: Array) -> Array:
         """Multiply each output's row by a Toeplitz matrix: one for all, or one each."""
         return self.backward(self.forward(batch) * self.backend.array(spectra))
 
 
-@dataclass(frozen=True)
 class SumOfTerms:
     """One Kronecker product for each term: ``Q · D`` pairs of FFTs."""
 
-    spectra: Spectra
+    def __init__(self, spectra: Spectra) -> None:
+        pairs = zip(spectra.model.matrices, spectra.values, strict=True)
+        self.spectra, self.terms = spectra, [tuple(map(spectra.backend.array, p)) for p in pairs]
 
     def __matmul__(self, batch: Array) -> Array:
-        spectra = self.spectra
-        pairs = zip(spectra.model.matrices, spectra.values, strict=True)
-        return sum(spectra.backend.array(b) @ spectra.filter(values, batch) for b, values in pairs)
+        return sum(b @ self.spectra.filter(values, batch) for b, values in self.terms)
 
 
 @dataclass(frozen=True)
@@ -95,11 +94,8 @@ class LatentFactors:
         shared = np.repeat(spectra.values, [mixing.shape[1] for mixing in mixings], axis=0)
         values = np.concatenate([shared, np.tensordot(np.transpose(kappas), spectra.values, 1)])
         used = loadings.any(axis=0)
-        self.spectra, self.values, self.loadings = (
-            spectra,
-            values[used],
-            spectra.backend.array(loadings[:, used]),
-        )
+        self.spectra, self.values = spectra, spectra.backend.array(values[used])
+        self.loadings = spectra.backend.array(loadings[:, used])
 
     def __matmul__(self, batch: Array) -> Array:
         return self.loadings @ self.spectra.filter(self.values, self.loadings.mT @ batch)

@@ -11,7 +11,7 @@ from sklearn.gaussian_process.kernels import Kernel
 from sklearn.utils.validation import check_is_fitted
 
 from .._base.dense import DenseGP
-from .._base.estimator import COMMON_CONSTRAINTS, on_device, one_of, precision_from, seed_from
+from .._base.estimator import COMMON_CONSTRAINTS, on_device, one_of, seed_from
 from .._base.hyperparameters import Hyperparameters
 from .._base.independent import Independent
 from .._base.progress import progress_bar, warn_unconverged
@@ -21,7 +21,7 @@ from .._tables.limits import MOST_DENSE_ROWS, TooLargeError, fits_in_memory, req
 from .._tables.table import Observations, Table
 from ..kernels._keops import require_keops
 from ..kernels._lazy import faster_engine
-from .lazy import LazyGP, Settings
+from .lazy import ANCHOR_ENTRIES, LazyGP, Settings
 from .learning import learn
 
 MOST_LAZY_ROWS = 200_000
@@ -50,15 +50,15 @@ class ExactGP(Regressor):
     normalize_y : bool, default=True
         False means a zero prior mean and no scaling.
     optimizer : {"auto", None}, default="auto"
-        "auto" takes Newton steps on the marginal likelihood. None keeps everything as given.
+        "auto" takes Newton steps on the marginal likelihood: past 20,000 rows, on that of a
+        thin sample and four dense patches. None keeps everything as given.
     max_iter : int or None, default=None
         The most optimiser steps (100 if None). With ``optimizer=None`` it is instead the most
         iterations of a solve, which is otherwise 5,000 or ``max_iter`` if that is larger.
     tol : float, default=1e-4
         The accuracy of the final solves.
     dtype : {"auto", "float32", "float64"}, default="auto"
-        The precision in which tiles start a solve. "auto" is single where the noise allows it.
-        Every solve ends in double.
+        Not used: the plain GP needs double precision.
     device : str, default="cpu"
         Where to compute.
     n_jobs : int, default=None
@@ -143,7 +143,6 @@ class ExactGP(Regressor):
             self._solver_iterations(),
             table.schema.labelled,
             seed_from(self.random_state),
-            precision_from(self.dtype),
         )
         engine, n_iter = partial(self._engine, settings=settings, device=self.device), 1
         if self.optimizer is not None and table.informative:
@@ -189,7 +188,8 @@ class ExactGP(Regressor):
                 f"{4 * count**2 / 1e9:,.0f} GB of kernel. Use NearestNeighborGP or SoftKIGP, or "
                 "name an engine to go ahead."
             )
-        require_memory(6000.0 * sum(sizes), f"A lazy kernel on {count:,} rows", "Use SoftKIGP.")
+        need = sum(6000.0 * n + 8.0 * min(n**2 / 16, ANCHOR_ENTRIES) for n in sizes)
+        require_memory(need, f"A lazy kernel on {count:,} rows", "Use SoftKIGP.")
         rows = select_backend(self.device).array(inputs)
         if self.engine == "keops":
             require_keops(kernel, rows)

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from .._base.anchored import Anchored
 from .._base.hyperparameters import Hyperparameters
-from .._base.nearby import Nearby, Vecchia
+from .._base.local import noisy
+from .._base.nearby import Nearby
 from .._base.optimize import Slope
 from .._base.progress import warn_unconverged
 from .._base.regressor import remaining
 from .._linalg.backend import Array, Backend, to_host, total
 from .._linalg.cg import conjugate_gradients
 from .._linalg.lanczos import lanczos_log_determinant
-from .._linalg.operators import Diagonal, Operator, Sum
+from .._linalg.operators import Diagonal, Function, Operator, Sum
 from .._linalg.threads import blocks
 from .._tables.table import Observations
 from ..kernels._lazy import LazyKernel
@@ -23,7 +25,7 @@ from ..kernels._lazy import LazyKernel
 PRECONDITIONER_NEIGHBORS = 96
 VARIANCE_NEIGHBORS = 384
 N_PROBES = 15
-SINGLE_FROM_ROWS = 3_000
+MOST_ANCHORS, ANCHOR_ENTRIES = 2_000, 2**26
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,6 @@ class Settings:
     max_solver_iter: int
     labelled: list[int]
     seed: int
-    precision: str = "float64"
 
 
 class LazyGP:
@@ -62,33 +63,28 @@ class LazyGP:
         return Sum((self.lazy(self.inputs), Diagonal(self.noise)))
 
     @cached_property
-    def rough_operator(self) -> Operator | None:
-        """The same in single precision, which is several times faster, to start solves with."""
-        settings, count = self.settings, len(self.data)
-        # Rounding errors of the entries add up like those of a random matrix.
-        error = 2e-7 * count**0.5 * self.model.variances(self.data.inputs).max()
-        safe = count >= SINGLE_FROM_ROWS and error < float(to_host(self.noise).min())
-        wanted = settings.precision == "float32" or (settings.precision == "auto" and safe)
-        if not wanted or settings.engine == "keops":
-            return None
-        lazy = replace(self.lazy(self.inputs), precision="float32")
-        return Sum((lazy, Diagonal(self.noise)))
-
-    @cached_property
-    def preconditioner(self) -> Vecchia:
-        return self.nearby.preconditioner(min(PRECONDITIONER_NEIGHBORS, 8 + len(self.data) // 50))
+    def preconditioner(self) -> Anchored:
+        count = len(self.data)
+        nearby = self.nearby.preconditioner(min(PRECONDITIONER_NEIGHBORS, 8 + count // 50))
+        anchors = nearby.order[: min(MOST_ANCHORS, 1 + count // 16, ANCHOR_ENTRIES // count)]
+        xp, index = self.backend.xp, self.backend.index(anchors)
+        rows, cross = xp.take(self.inputs, index, axis=0), self.backend.zeros(len(anchors), count)
+        for some in blocks(count, 512):
+            cross[:, some] = self.model.between(rows, self.inputs[some, :])
+        within = noisy(self.model.between(rows), xp.take(self.noise, index))
+        return Anchored(
+            nearby, anchors, within, Function(lambda v: v @ cross), Function(lambda v: v @ cross.mT)
+        )
 
     def solve(self, targets: Array, tol: float | None = None) -> Array:
-        tol, most = tol or self.settings.tol, self.settings.max_solver_iter
-        run = partial(conjugate_gradients, preconditioner=self.preconditioner, unit=len(self.data))
-        start = None
-        if self.rough_operator is not None:
-            start = run(self.rough_operator, targets, tol=max(tol, 3e-3), max_iter=min(most, 300))
-            start = start.solution
-            if tol < 3e-3:
-                left = targets - self.operator @ start
-                start += run(self.rough_operator, left, tol=0.01, max_iter=min(most, 300)).solution
-        found = run(self.operator, targets, tol=tol, max_iter=most, start=start)
+        found = conjugate_gradients(
+            self.operator,
+            targets,
+            tol=tol or self.settings.tol,
+            max_iter=self.settings.max_solver_iter,
+            preconditioner=self.preconditioner,
+            unit=len(self.data),
+        )
         if not found.converged:
             warn_unconverged("The CG solver")
         return found.solution

@@ -5,6 +5,10 @@ leading eigenvectors ``U`` of each axis. The fill ``z`` solves ``(I − U G Uᵀ
 ``H = U_Zᵀ U_Z`` and ``p = U_Zᵀ b``, its core is ``p + H √G (I − √G H √G)⁻¹ √G p``, by Woodbury.
 
 So every vector is a core, and a product with ``H`` reads nothing but the gaps' bits.
+
+A small residual ``r`` can hide a large error inside a big hole. But the system is at least
+``I − G``, so no cell is off by more than ``√(rᵀ (1 + λ) r) / σ`` of its posterior standard
+deviation. That bound is what has to converge.
 """
 
 from __future__ import annotations
@@ -21,9 +25,12 @@ from .._linalg.backend import Array, Backend, namespace, total
 from .._linalg.cg import conjugate_gradients
 from .._linalg.chunked import is_dask
 from .._linalg.lanczos import lanczos_log_determinant
-from .._linalg.operators import Function, Kronecker, multiply_along
+from .._linalg.operators import Diagonal, Function, Kronecker, multiply_along
 from .._linalg.preconditioners import BlockJacobi
 from .slabs import filled, slab_rows, sum_over_slabs, unpacked
+
+SPREADS_PER_TOL = 1000
+"""The default tolerance of 1e-4 thus bounds an error by a tenth of a standard deviation."""
 
 
 @dataclass(frozen=True)
@@ -112,11 +119,25 @@ class CoreSolver:
         return Function(product), BlockJacobi.of(xp.reshape(1 - share * root * root, (-1,)), [])
 
     def _gap_core(
-        self, bits: Any, pushed: Array, tol: float, max_iter: int, on_product: Callable[[], object]
+        self,
+        bits: Any,
+        pushed: Array,
+        noise: float,
+        tol: float,
+        max_iter: int,
+        on_product: Callable[[], object],
     ) -> tuple[Array, bool]:
         xp, (system, guide) = namespace(pushed), self._system(bits, on_product)
         rhs = xp.reshape(self._root * pushed, (1, -1))
-        found = conjugate_gradients(system, rhs, tol=tol, max_iter=max_iter, preconditioner=guide)
+        found = conjugate_gradients(
+            system,
+            rhs,
+            tol=tol,
+            max_iter=max_iter,
+            preconditioner=guide,
+            metric=Diagonal(xp.reshape(1 + self.values, (-1,))),
+            unit=noise * SPREADS_PER_TOL**2,
+        )
         moved = self._on_gaps(bits, self._root * xp.reshape(found.solution, pushed.shape))
         return pushed + moved, found.converged
 
@@ -125,14 +146,19 @@ class CoreSolver:
         return sum_over_slabs(_known, values, self.basis.step, self.basis, offset, scale)
 
     def fill(
-        self, known: Array, tol: float, max_iter: int, on_product: Callable[[], object]
+        self,
+        known: Array,
+        noise: float,
+        tol: float,
+        max_iter: int,
+        on_product: Callable[[], object],
     ) -> tuple[Array, float, bool]:
         """Return the core of the filled grid, ``yᵀ U G Uᵀ (y + z)``, and whether it converged."""
         core, converged, smoothed = known, True, self._root * self._root * known
         if self.n_gaps:
             bits = self._held()
             pushed = self._on_gaps(bits, smoothed)
-            gaps, converged = self._gap_core(bits, pushed, tol, max_iter, on_product)
+            gaps, converged = self._gap_core(bits, pushed, noise, tol, max_iter, on_product)
             core = known + gaps
         return core, total(smoothed * core), converged
 
@@ -143,7 +169,7 @@ class CoreSolver:
             white = sum_over_slabs(_white, bits, self.basis.step, self.basis, seed)
             # The square root of I − U G Uᵀ is I − U diag(1 − (1 + λ)^−½) Uᵀ.
             damped = self._on_gaps(bits, (1 - (1 + self.values) ** -0.5) * white[0, ...])
-            yield self._gap_core(bits, white[1, ...] - damped, tol, max_iter, lambda: None)
+            yield self._gap_core(bits, white[1, ...] - damped, 1.0, tol, max_iter, lambda: None)
 
     def log_determinant(self, seed: int, max_iter: int) -> tuple[float, bool]:
         """Estimate that of ``(I − U G Uᵀ)_ZZ``, which equals that of the system."""

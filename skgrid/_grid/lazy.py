@@ -9,12 +9,14 @@ from functools import cached_property
 import numpy as np
 from sklearn.gaussian_process.kernels import DotProduct, Kernel
 
+from .._base.anchored import Anchored
 from .._base.defaults import length_scales
 from .._base.dense import DenseGP
 from .._base.hyperparameters import Hyperparameters
+from .._base.local import noisy
 from .._base.nearby import Nearby
 from .._linalg.backend import Array, Backend
-from .._linalg.operators import Function, Operator
+from .._linalg.operators import Function, Operator, Selection, Sum
 from .._linalg.preconditioners import Preconditioner
 from .._tables.keys import find_rows
 from .._tables.table import Observations
@@ -25,10 +27,11 @@ from .matrix_free import MatrixFreePosterior, MatrixFreeSolver
 from .queries import Queries
 
 PRECONDITIONER_NEIGHBORS, VARIANCE_NEIGHBORS = 30, 256
+MOST_ANCHORS, ANCHOR_ENTRIES = 4_000, 2**24
 
 
 class LazySolver(MatrixFreeSolver):
-    """Ignore the gaps, as Lin et al. do, and precondition by each cell's neighbours."""
+    """Ignore the gaps, as Lin et al. do, and precondition by anchors and neighbours."""
 
     @cached_property
     def engine(self) -> str:
@@ -73,7 +76,32 @@ class LazySolver(MatrixFreeSolver):
 
     @cached_property
     def preconditioner(self) -> Preconditioner:
-        return self.nearby.preconditioner(min(PRECONDITIONER_NEIGHBORS, self.grid.n_observed))
+        """Anchor whole levels of the longest factor, which keeps the Kronecker structure."""
+        grid, backend, axis = self.grid, self.backend, self.axis
+        nearby = self.nearby.preconditioner(min(PRECONDITIONER_NEIGHBORS, grid.n_observed))
+        size, most = grid.shape[axis], min(MOST_ANCHORS, 1 + grid.n_observed // 16)
+        count = max(1, min(most * size // grid.n_observed, ANCHOR_ENTRIES // size))
+        levels = np.unique(grid.cells[axis][nearby.order[:count]])
+        anchors = np.flatnonzero(np.isin(grid.cells[axis], levels))[:most]
+        cells = [along[anchors] for along in grid.cells]
+        cells[axis] = np.searchsorted(levels, cells[axis])
+        shape = (*grid.shape[:axis], len(levels), *grid.shape[axis + 1 :])
+        chosen = Selection.of(np.ravel_multi_index(cells, shape), shape, backend)
+        terms, within = [], 0.0
+        for kernel, others in self.terms(self.covariance.levels):
+            rows = self.factor_rows(kernel, grid.levels[axis][levels])
+            terms.append(others.replacing(axis, rows))
+            square = backend.xp.take(rows, backend.index(levels), axis=1)
+            within += others.replacing(axis, square).entries(cells, cells)
+        noise = backend.array(1 / self.nearby.data.weights[anchors])
+        inward, outward = Sum(tuple(terms)), Sum(tuple(term.T for term in terms))
+        return Anchored(
+            nearby,
+            anchors,
+            noisy(within, noise, overwrite=True),
+            Function(lambda batch: self.observed.gather(outward @ chosen.scatter(batch))),
+            Function(lambda batch: chosen.gather(inward @ self.observed.scatter(batch))),
+        )
 
     def _guides(self, backend: Backend) -> tuple[Operator, Operator | None]:
         return self.preconditioner, None

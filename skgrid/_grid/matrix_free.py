@@ -103,7 +103,7 @@ class MatrixFreePosterior(IterativePosterior):
         solver, axis, terms = self.solver, self.solver.axis, []
         for kernel, others in solver.terms([self.backend.array(x) for x in queries.levels]):
             rows = solver.factor_rows(kernel, queries.levels[axis])
-            terms.append(Kronecker((*others.factors[:axis], rows, *others.factors[axis + 1 :])))
+            terms.append(others.replacing(axis, rows))
         return terms
 
     def sample(self, X: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:

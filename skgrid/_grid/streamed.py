@@ -67,6 +67,7 @@ class StreamedPosterior(GridPosterior):
         with progress_bar(settings.verbose, "Filling", unit="iteration") as bar:
             core, explained, self.converged = solver.fill(
                 solver.project(values, offset, scale),
+                self.hyperparameters.noise,
                 settings.tol,
                 settings.max_solver_iter,
                 bar.update,

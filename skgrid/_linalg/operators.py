@@ -84,7 +84,10 @@ class Kronecker:
 
     def without(self, axis: int) -> Kronecker:
         """Return the same product with the identity in place of one factor."""
-        return Kronecker(tuple(None if j == axis else f for j, f in enumerate(self.factors)))
+        return self.replacing(axis, None)
+
+    def replacing(self, axis: int, factor: Array | None) -> Kronecker:
+        return Kronecker((*self.factors[:axis], factor, *self.factors[axis + 1 :]))
 
     def entries(self, rows: Sequence[np.ndarray], columns: Sequence[np.ndarray]) -> Array:
         """Return a dense block. ``rows`` and ``columns`` list their cells' level on each axis."""

@@ -56,8 +56,6 @@ class NearestNeighborGPClassifier(ClassifierMixin, NeighborEstimator):
         None keeps ``kernel`` as given, as the covariance of the logits.
     max_iter : int or None, default=None
         The most optimiser steps at any one sample size (100 if None).
-    dtype : {"auto", "float32", "float64"}, default="auto"
-        Has no effect: the local solves need double precision.
     device : str, default="cpu"
         Where to compute.
     n_jobs : int, default=None
@@ -100,7 +98,11 @@ class NearestNeighborGPClassifier(ClassifierMixin, NeighborEstimator):
     """
 
     _parameter_constraints: ClassVar[dict[str, Any]] = {
-        **{k: v for k, v in COMMON_CONSTRAINTS.items() if k not in ("noise", "normalize_y", "tol")},
+        **{
+            k: v
+            for k, v in COMMON_CONSTRAINTS.items()
+            if k not in ("noise", "normalize_y", "tol", "dtype")
+        },
         **CONSTRAINTS,
         "class_weight": [dict, one_of("balanced"), None],
     }
@@ -115,7 +117,6 @@ class NearestNeighborGPClassifier(ClassifierMixin, NeighborEstimator):
         class_weight: Any = None,
         optimizer: str | None = "auto",
         max_iter: int | None = None,
-        dtype: Any = "auto",
         device: str = "cpu",
         n_jobs: int | None = None,
         random_state: Any = 0,
@@ -127,7 +128,6 @@ class NearestNeighborGPClassifier(ClassifierMixin, NeighborEstimator):
         self.class_weight = class_weight
         self.optimizer = optimizer
         self.max_iter = max_iter
-        self.dtype = dtype
         self.device = device
         self.n_jobs = n_jobs
         self.random_state = random_state

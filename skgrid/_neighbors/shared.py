@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._base.defaults import lacks_distance
-from .._base.estimator import AUTO, COUNT, Estimator, precision_from, seed_from
+from .._base.estimator import AUTO, COUNT, Estimator, seed_from
 from .._base.hyperparameters import Hyperparameters
 from .._base.progress import progress_bar, warn_unconverged
 from .._linalg.backend import select_backend
@@ -47,7 +47,6 @@ class NeighborEstimator(Estimator):
         learning: bool,
     ) -> tuple[Model, dict[str, Any]]:
         """Return the learned model, and the fitted attributes that both estimators have."""
-        precision_from(self.dtype)
         if self.kernel is not None and lacks_distance(self.kernel, len(schema.columns)):
             warnings.warn(
                 f"The kernel {self.kernel} can tie distant rows closely, so their nearest "

@@ -54,13 +54,13 @@ def exact_pull(weights: Array, kernel: Array, y: Array) -> Pull:
     return Pull(value, by_kernel / 2, by_weights, (total(alpha * alpha) - trace) / 2)
 
 
-def pseudo_pull(weights: Array, kernel: Array, y: Array, probes: Array) -> Pull:
+def pseudo_pull(weights: Array, kernel: Array, y: Array, probes: Array, tol: float) -> Pull:
     """Estimate the derivatives from CG solves alone, with probes of identity covariance."""
     xp = Backend.of(y).xp
     operator = Function(lambda batch: ((batch @ weights) @ kernel) @ weights.mT + batch)
     # An unfinished solve still gives a useful direction, and this is one step of many.
     first = conjugate_gradients(
-        operator, xp.concat([y[None, :], probes]), tol=1e-4, max_iter=300
+        operator, xp.concat([y[None, :], probes]), tol=tol, max_iter=300
     ).solution
     second = xp.concat([first[:1, :], probes / -probes.shape[0]]) / 2
     left, right = first @ weights, second @ weights
@@ -70,7 +70,12 @@ def pseudo_pull(weights: Array, kernel: Array, y: Array, probes: Array) -> Pull:
 
 
 def batch_slope(
-    model: SoftModel, batch: Observations, backend: Backend, objective: str, probes: np.ndarray
+    model: SoftModel,
+    batch: Observations,
+    backend: Backend,
+    objective: str,
+    probes: np.ndarray,
+    tol: float = 1e-4,
 ) -> tuple[float | None, np.ndarray]:
     """Return the log likelihood, if it is known, and its gradient.
 
@@ -91,7 +96,7 @@ def batch_slope(
         if objective == "mll":
             raise
         pull = None
-    pull = pull or pseudo_pull(*parts, backend.array(probes))
+    pull = pull or pseudo_pull(*parts, backend.array(probes), tol)
     slopes = Backend.of(points).array(pull.by_kernel) * covariance.amplitude
     by_points, by_temperatures = soft.gradient(pull.by_weights * scales[:, None])
     by_points = by_points + input_gradient(covariance.kernel, points, slopes)

@@ -69,7 +69,7 @@ class SoftKIGP(Regressor):
     max_iter : int or None, default=None
         The most minibatches (3,000 if None).
     tol : float, default=1e-4
-        Has no effect: the posterior is solved directly.
+        The accuracy of the pseudoloss's solves. The posterior is solved directly.
     dtype : {"auto", "float32", "float64"}, default="auto"
         The precision of training. "auto" is single while the noise is large enough for it. The
         posterior is always in double.
@@ -232,6 +232,7 @@ class SoftKIGP(Regressor):
                         self.batch_size,
                         self.learning_rate,
                         self.max_iter or 3000,
+                        float(self.tol),
                         seed,
                         bar.update,
                     )

@@ -41,6 +41,7 @@ class Trainer:
     batch_size: int
     learning_rate: float
     max_iter: int
+    tol: float
     seed: int
     on_step: Callable[[], object]
 
@@ -117,7 +118,7 @@ class Trainer:
             precision = "float32" if len(batch) >= 512 and ratio < SINGLE_UP_TO else "float64"
         probes = rng.integers(2, size=(N_PROBES, len(batch))) * 2.0 - 1
         backend = self.backend.with_precision(precision)
-        return batch_slope(model, batch, backend, objective or self.objective, probes)
+        return batch_slope(model, batch, backend, objective or self.objective, probes, self.tol)
 
     def _score(
         self, model: SoftModel, parts: list[Observations], rng: np.random.Generator

@@ -28,25 +28,18 @@ class LazyKernel:
     right: Array
     engine: str = "tiles"
     n_jobs: int | None = None
-    precision: str = "float64"
-    """That of the tiles. Their products are always added up in double."""
 
     def __matmul__(self, batch: Array) -> Array:
         if self.engine == "keops":
             return keops_product(self.kernel, self.left, self.right, batch)
 
-        backend = Backend.of(batch).with_precision(self.precision)
-        left, vectors = backend.array(self.left), backend.array(batch)
-        right = left if self.left is self.right else backend.array(self.right)
-        cast = replace(self, left=left, right=right)
-
         def stripe(tiles: Iterator[tuple[slice, slice]]) -> Array:
             result = Backend.of(batch).zeros(batch.shape[0], self.left.shape[0])
             for rows, columns in tiles:
-                matrix = evaluate(self.kernel, *cast._sides(rows, columns)).matrix
-                result[:, rows] += vectors[:, columns] @ matrix.mT
+                matrix = evaluate(self.kernel, *self._sides(rows, columns)).matrix
+                result[:, rows] += batch[:, columns] @ matrix.mT
                 if self._mirrored(rows, columns):
-                    result[:, columns] += vectors[:, rows] @ matrix
+                    result[:, columns] += batch[:, rows] @ matrix
             return result
 
         return sum(self._in_stripes(stripe))

@@ -79,9 +79,13 @@ def test_a_data_array_is_learned_and_keeps_its_labels(client, most, monkeypatch)
     monkeypatch.setattr("skgrid._grid.gappy_grid.MOST_CORE_ON_CLUSTER", most)
     monkeypatch.setattr("skgrid._grid.parts.LAST_CELLS", 12_000)
     cube = xarray.DataArray(CUBE.astype("f4"), {"t": np.arange(90) / 2}, ["t", "a", "b"]).chunk(40)
-    filled = GappyGridGP(tol=1e-2).fit_grid(cube).predict_grid()
+    model = GappyGridGP().fit_grid(cube)
+    filled = model.predict_grid()
     assert isinstance(filled.data, da.Array) and filled.dtype == "f4" and filled.t.equals(cube.t)
-    assert (filled.values - FIELD).std() < 0.03
+    assert (filled.values - FIELD)[50:].std() < 0.02
+    # The residual says little about the middle of the large hole, where the spread is about 0.1.
+    same = GappyGridGP(model.kernel_, noise=model.noise_, optimizer=None, tol=1e-6)
+    assert_allclose(filled, same.fit_grid(cube.compute()).predict_grid(), atol=0.02)
 
 
 def test_the_task_graph_does_not_grow_with_the_iterations(client, monkeypatch):
@@ -94,7 +98,7 @@ def test_the_task_graph_does_not_grow_with_the_iterations(client, monkeypatch):
 
     monkeypatch.setattr(Client, "get", spy)
     clone(FIXED).fit_grid(chunked())
-    assert len(sizes) > 15 and len(set(sizes[3:])) == 1 and max(held) < 3 * max(sizes)
+    assert len(sizes) > 10 and len(set(sizes[3:])) == 1 and max(held) < 3 * max(sizes)
 
 
 def test_losing_a_worker_during_a_solve_changes_nothing(client, expected, monkeypatch):

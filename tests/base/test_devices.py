@@ -126,14 +126,21 @@ def test_an_iteration_copies_back_only_its_convergence_test(name, strict_device,
         down, up, convert, copy = [], [], array_api_strict.asarray, Array.to_device
 
         def upload(values, **keywords):
-            up.append(isinstance(values, np.ndarray))
+            # A lazy kernel passes its own parameters to each tile, and here they are scalars.
+            up.append(isinstance(values, np.ndarray) and values.size > 1)
             return convert(values, **keywords)
 
         def download(array, device):
             down.append(array.size)
             return copy(array, device)
 
+        def unchanged(preconditioner, batch):
+            return batch
+
         fixed = {"kernel": Matern(3.0), "noise": 1e-3, "optimizer": None, "tol": 1e-30}
+        if name in ("fill", "ignore"):  # Their preconditioners would be exact on so small a grid.
+            monkeypatch.setattr("skgrid._linalg.preconditioners.BlockJacobi.__matmul__", unchanged)
+            monkeypatch.setattr("skgrid._linalg.preconditioners.Woodbury.__matmul__", unchanged)
         with (
             patch.object(array_api_strict, "asarray", upload),
             patch.object(Array, "to_device", download),

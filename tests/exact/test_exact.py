@@ -125,3 +125,15 @@ def test_importing_loads_nothing_optional_and_prints_nothing():
     code = f"import sys, skgrid; assert not {optional} & set(sys.modules)"
     found = subprocess.run([sys.executable, "-W", "error", "-c", code], capture_output=True)
     assert (found.returncode, found.stdout, found.stderr) == (0, b"", b"")
+
+
+def test_the_anchored_preconditioner_is_one_matrix_and_close_to_the_covariance():
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(400, 4))
+    gp = ExactGP(sk.Matern(8.0), noise=1e-4, engine="tiles", optimizer=None).fit(rows, rows[:, 0])
+    (part,), eye = gp._posterior.parts, np.eye(400)
+    inverse, root = part.preconditioner @ eye, part.preconditioner.colour(eye)
+    assert_allclose(inverse @ (root.T @ root), eye, atol=1e-6)
+    assert_allclose(part.preconditioner.log_determinant(), -np.linalg.slogdet(inverse)[1])
+    ratios = np.linalg.eigvalsh(root @ np.linalg.solve(part.operator @ eye, root.T))
+    assert ratios[-1] / ratios[0] < 30  # For the covariance alone, it is over a million.
