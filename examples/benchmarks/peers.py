@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from cases import Split
@@ -176,3 +177,21 @@ def scikit_learn_gp(split: Split) -> tuple[np.ndarray, np.ndarray]:
     model = GaussianProcessRegressor(POL_KERNEL, normalize_y=True).fit(split.X_train, split.y_train)
     print(f"scikit-learn's log marginal likelihood: {model.log_marginal_likelihood():.2f}")
     return model.predict(split.X_test, return_std=True)
+
+
+def iterative_imputer(split: Split) -> tuple[np.ndarray, None]:
+    from sklearn.experimental import enable_iterative_imputer  # noqa: F401
+    from sklearn.impute import IterativeImputer
+
+    return _imputed(IterativeImputer(random_state=0), split), None
+
+
+def knn_imputer(split: Split) -> tuple[np.ndarray, None]:
+    from sklearn.impute import KNNImputer
+
+    return _imputed(KNNImputer(), split), None
+
+
+def _imputed(imputer: Any, split: Split) -> np.ndarray:
+    filled = imputer.fit_transform(np.hstack([split.X_train, split.y_train]))
+    return filled[np.isnan(split.y_train).any(axis=1), split.X_train.shape[1] :]

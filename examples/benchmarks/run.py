@@ -36,7 +36,7 @@ from skgrid import (
 @dataclass(frozen=True)
 class Case:
     data: str
-    model: Callable[[], Any]
+    model: Callable[..., Any]
     peers: tuple[int | Callable[[Split], Any], ...] = ()
     """Peers to run on the same data, or a number of BoTorch's steps on ``lcbench_higgs``."""
 
@@ -44,9 +44,12 @@ class Case:
 class Imputing:
     """`GridImputer` as a regressor for the holes of its own training table."""
 
+    def __init__(self, device: str) -> None:
+        self.device = device
+
     def fit(self, X: np.ndarray, Y: np.ndarray) -> Imputing:
         self.table, self.count = np.hstack([X, Y]), X.shape[1]
-        self.imputer = GridImputer(list(range(self.count))).fit(self.table)
+        self.imputer = GridImputer(list(range(self.count)), device=self.device).fit(self.table)
         return self
 
     def predict(self, X: np.ndarray, return_std: bool = False) -> Any:
@@ -79,7 +82,7 @@ CASES = {
         partial(LargeLinearGP, [RBF(1.0), RBF(0.1)], rank=1, private_kernel=RBF(0.3)),
         (peers.gpytorch_25_steps,),
     ),
-    "sarcos": Case("sarcos", Imputing),
+    "sarcos": Case("sarcos", Imputing, (peers.iterative_imputer, peers.knn_imputer)),
     **{f"nn_{n}": Case(f"uci_{n}", NearestNeighborGP, (peers.boosted_trees,)) for n in UCI},
     "nn_kin40k": Case(
         "uci_kin40k",
@@ -106,7 +109,10 @@ CASES = {
 
 
 def scores(split: Split, found: Any, start: float) -> dict[str, float]:
-    """Score a mean and standard deviation, class probabilities, or None from a stopped peer."""
+    """Score a mean and standard deviation, class probabilities, or None from a stopped peer.
+
+    A standard deviation of None leaves out the scores that need one.
+    """
     row = dict.fromkeys(["rmse", "smse", "nll", "coverage"], np.nan)
     row["seconds"] = time.perf_counter() - start
     if found is None:
@@ -115,26 +121,23 @@ def scores(split: Split, found: Any, start: float) -> dict[str, float]:
         truth = np.searchsorted(np.unique(split.y_train), split.y_test)
         loss = -np.log(found[np.arange(len(truth)), truth]).mean()
         return row | {"rmse": np.mean(found.argmax(axis=1) != truth), "nll": loss}
-    return row | {
-        "rmse": float(np.sqrt(np.nanmean((found[0] - split.y_test) ** 2))),
-        "smse": metrics.smse(split.y_test, found[0], split.y_train),
-        "nll": metrics.nll(split.y_test, *found),
-        "coverage": metrics.coverage(split.y_test, *found),
-    }
+    row["rmse"] = float(np.sqrt(np.nanmean((found[0] - split.y_test) ** 2)))
+    row["smse"] = metrics.smse(split.y_test, found[0], split.y_train)
+    if found[1] is not None:
+        row["nll"] = metrics.nll(split.y_test, *found)
+        row["coverage"] = metrics.coverage(split.y_test, *found)
+    return row
 
 
-def run_ours(name: str, folder: Path, spread: bool) -> dict[str, float]:
+def run_ours(name: str, folder: Path, spread: bool, device: str) -> dict[str, float]:
     split, start = DATA[CASES[name].data](folder), time.perf_counter()
-    model = CASES[name].model().fit(split.X_train, split.y_train)
+    model = CASES[name].model(device=device).fit(split.X_train, split.y_train)
     if getattr(model, "engine_", "") == "dense":
         print(f"skgrid's log marginal likelihood: {model.log_marginal_likelihood():.2f}")
     if hasattr(model, "predict_proba"):
         return scores(split, model.predict_proba(split.X_test), start)
     if not spread:
-        return scores(split, (model.predict(split.X_test), np.ones_like(split.y_test)), start) | {
-            "nll": np.nan,
-            "coverage": np.nan,
-        }
+        return scores(split, (model.predict(split.X_test), None), start)
     return scores(split, model.predict(split.X_test, return_std=True), start)
 
 
@@ -171,6 +174,7 @@ def main() -> None:
     parser.add_argument("--cases", nargs="+", default=["*"], help=f"patterns among {list(CASES)}")
     parser.add_argument("--no-peer", action="store_true", help="run skgrid alone")
     parser.add_argument("--mean-only", action="store_true", help="leave out the error bars")
+    parser.add_argument("--device", default="cpu", help="skgrid's device. Peers stay on the CPU.")
     options = parser.parse_args()
     names = [name for name in CASES if any(fnmatch.fnmatch(name, p) for p in options.cases)]
     if not names or not options.data.is_dir():
@@ -180,7 +184,7 @@ def main() -> None:
     print(f"{'case':26}    RMSE    SMSE     NLL  coverage  seconds    GB  ours / peer")
     curves = []
     for name in names:
-        row, peak = isolated(run_ours, name, options.data, not options.mean_only)
+        row, peak = isolated(run_ours, name, options.data, not options.mean_only, options.device)
         print(f"{line(name, row)}{peak:6.2f}", flush=True)
         if not options.no_peer:
             compare(name, options.data, row["seconds"])

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import argparse
 import time
+import timeit
 import tracemalloc
 from collections.abc import Callable
 from functools import partial
@@ -28,6 +29,7 @@ from skgrid import (
     metrics,
 )
 from skgrid._grid.factors import find_factors
+from skgrid._linalg.operators import Kronecker
 from skgrid._tables.table import read_table
 
 
@@ -75,19 +77,19 @@ def video(frames: int, gaps: float, learn: bool = False) -> str:
     return f"{seconds:.0f} s, RMSE {np.sqrt(np.mean(squares)):.1e} in the gaps"
 
 
-def field(sites: np.ndarray, n_steps: int, rng: np.random.Generator) -> np.ndarray:
-    """Simulate smooth weather at some sites, with unit variance."""
+def weather(n_sites: int, n_steps: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Simulate a long table of smooth weather, with unit variance and noise of 0.1."""
+    sites = rng.random((n_sites, 2))
     shocks = Matern(0.3)(sites, rng.random((60, 2))) @ rng.normal(size=(60, n_steps))
     waves = lfilter([1], np.poly([0.9, 0.9]), shocks)
-    return waves / waves.std()
+    X = np.column_stack([np.repeat(sites, n_steps, axis=0), np.tile(np.arange(n_steps), n_sites)])
+    return X, (waves / waves.std() + 0.1 * rng.normal(size=waves.shape)).ravel()
 
 
 def series(n_sites: int, n_steps: int, spread: bool) -> str:
     """Learn and predict scattered sites over time, with noise of 0.1 and 30% gaps."""
     rng = np.random.default_rng(0)
-    sites = rng.random((n_sites, 2))
-    y = (field(sites, n_steps, rng) + 0.1 * rng.normal(size=(n_sites, n_steps))).ravel()
-    X = np.column_stack([np.repeat(sites, n_steps, axis=0), np.tile(np.arange(n_steps), n_sites)])
+    X, y = weather(n_sites, n_steps, rng)
     hidden = (rng.random(len(y)) < 0.3) | (X[:, 2] % 1000 == 500)
     start = time.perf_counter()
     model = LatentKroneckerGP().fit(X[~hidden], y[~hidden])
@@ -100,9 +102,7 @@ def series(n_sites: int, n_steps: int, spread: bool) -> str:
 def many_sites(n_sites: int, n_steps: int) -> str:
     """Solve with fixed hyperparameters and 30% gaps, for more sites than a factor can store."""
     rng = np.random.default_rng(0)
-    sites = rng.random((n_sites, 2))
-    y = (field(sites, n_steps, rng) + 0.1 * rng.normal(size=(n_sites, n_steps))).ravel()
-    X = np.column_stack([np.repeat(sites, n_steps, axis=0), np.tile(np.arange(n_steps), n_sites)])
+    X, y = weather(n_sites, n_steps, rng)
     hidden = rng.random(len(y)) < 0.3
     model = LatentKroneckerGP([Matern(0.3), Matern(10.0)], noise=0.01, optimizer=None)
     start, asked = time.perf_counter(), np.flatnonzero(hidden)[:2000]
@@ -153,6 +153,24 @@ def scattered(model: Callable[[], Any], n_rows: int, n_columns: int) -> str:
     )
 
 
+def kronecker_rate() -> str:
+    """Time products with five grids, as learning makes them, against one large matrix product."""
+    rng, lines = np.random.default_rng(0), [""]
+
+    def rate(left: Any, right: np.ndarray, operations: float) -> float:
+        return operations / min(timeit.repeat(lambda: left @ right, number=1, repeat=7)) / 1e9
+
+    for dtype in (np.float32, np.float64):
+        square = rng.random((3000, 3000), dtype)
+        best = rate(square, square.copy(), 2 * 3000**3)
+        for shape in [(2000, 52), (2000, 1000), (33, 49, 744), (130, 2, 1461), (100, 100, 100)]:
+            product = Kronecker(tuple(rng.random((n, n), dtype) for n in shape))
+            grids = rng.random((5, *shape), dtype)
+            share = rate(product, grids, 2 * grids.size * sum(shape)) / best
+            lines.append(f"{dtype.__name__} {shape}: {share:.0%} of {best:.0f} GFLOP/s")
+    return "\n".join(lines)
+
+
 def gap_sweep() -> str:
     """Time each solver against the share of gaps, and save ``gap_sweep.png``."""
     import matplotlib.pyplot as plt
@@ -192,6 +210,7 @@ CASES: dict[str, Callable[[], str]] = {
     "read_wide": partial(reading, 500, 40, 1000),
     "predict_500k": partial(predicting, 500_000),
     "predict_5m": partial(predicting, 5_000_000),
+    "kronecker_rate": kronecker_rate,
     "gap_sweep": gap_sweep,
     "video_2": partial(video, 2, 0.5),
     "video_2_learned": partial(video, 2, 0.5, learn=True),
