@@ -14,8 +14,6 @@ default_role = "literal"
 
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
-# Inherited docstrings point into scikit-learn's own manual, which a build must not need to fetch.
-suppress_warnings = ["ref.term"]
 
 html_theme, html_title, html_show_sourcelink = "pydata_sphinx_theme", "skgrid", False
 html_theme_options = {"show_prev_next": False, "navbar_align": "left"}
@@ -28,3 +26,12 @@ sphinx_gallery_conf = {
     "within_subsection_order": "FileNameSortKey",
     "download_all_examples": False,
 }
+
+
+def unlinked(app, environment, node, text):
+    """Inherited docstrings cite scikit-learn's own manual, which a build must not need to fetch."""
+    return text if "docstring of sklearn" in str(node.source) else None
+
+
+def setup(app):
+    app.connect("missing-reference", unlinked)

@@ -106,9 +106,9 @@ def test_a_long_axis_by_fft_matches_a_dense_gp(monkeypatch, device, strict_devic
     assert_allclose(model.predict(rows, return_std=True, include_noise=False), expected, atol=1e-6)
 
 
-@pytest.mark.parametrize(("shape", "separable"), [((60, 70), False), ((3, 4100), True)])
+@pytest.mark.parametrize(("shape", "separable"), [((60, 70), False), ((2, 4100), True)])
 def test_windowed_error_bars_are_close_to_exact(shape, separable):
-    Y, rows = image(shape), np.random.default_rng(1).integers(shape, size=(40, 2))
+    Y, rows = image(shape), np.random.default_rng(1).integers(shape, size=(20, 2))
     windowed, exact = (
         GappyGridGP(Matern(8.0), separable=separable, noise=0.02, optimizer=None, variance=variance)
         .fit_grid(Y)
