@@ -3,7 +3,8 @@ Map a sea floor between survey lines
 ====================================
 
 ``GappyGridGP`` takes an array with NaN for gaps. Here it sees the coast and sea floor around
-Vancouver Island only along a survey's lines, and fills in the rest.
+Vancouver Island only along a survey's lines, and fills in the rest. One kernel has to serve both
+the flat sea floor and the mountains, so error bars are too narrow in the mountains.
 """
 
 import matplotlib.pyplot as plt

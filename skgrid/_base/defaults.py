@@ -61,7 +61,7 @@ def prepare_kernel(kernel: sk.Kernel, columns: Sequence[Column], rows: np.ndarra
         raise ValueError(f"kernel must hold scikit-learn kernels, but has {kernel!r}.")
     kernel = clone(kernel)
     try:
-        for part, own in _leaves(kernel, list(range(len(columns)))):
+        for part, own in leaves(kernel, list(range(len(columns)))):
             if isinstance(part, Coregional) and part._size() is None:
                 part.n_levels = len(columns[own[0]].labels) or _count_levels(rows[:, own[0]])
         with np.errstate(all="ignore"):
@@ -80,13 +80,13 @@ def _count_levels(codes: np.ndarray) -> int:
     return int(codes.max()) + 1
 
 
-def _leaves(kernel: sk.Kernel, columns: list[int]) -> Iterator[tuple[sk.Kernel, list[int]]]:
+def leaves(kernel: sk.Kernel, columns: list[int]) -> Iterator[tuple[sk.Kernel, list[int]]]:
     """Yield each kernel inside sums and products, with the columns that it sees."""
     if isinstance(kernel, sk.KernelOperator):
-        yield from _leaves(kernel.k1, columns)
-        yield from _leaves(kernel.k2, columns)
+        yield from leaves(kernel.k1, columns)
+        yield from leaves(kernel.k2, columns)
     elif isinstance(kernel, OnColumns):
-        yield from _leaves(kernel.kernel, [columns[j] for j in kernel.columns])
+        yield from leaves(kernel.kernel, [columns[j] for j in kernel.columns])
     else:
         yield kernel, columns
 
@@ -94,7 +94,7 @@ def _leaves(kernel: sk.Kernel, columns: list[int]) -> Iterator[tuple[sk.Kernel, 
 def length_scales(kernel: sk.Kernel, n_columns: int) -> list[list[float]]:
     """List the length scales that a kernel has for each column."""
     found: list[list[float]] = [[] for _ in range(n_columns)]
-    for part, columns in _leaves(kernel, list(range(n_columns))):
+    for part, columns in leaves(kernel, list(range(n_columns))):
         if isinstance(part, sk.RBF | sk.RationalQuadratic):
             scales = np.broadcast_to(np.ravel(part.length_scale), len(columns))
             for column, scale in zip(columns, scales, strict=True):
@@ -113,8 +113,8 @@ def split_by_column(kernel: Any, count: int) -> list[Any] | None:
         each = limits if np.shape(limits) == (count, 2) else [limits] * count
         first, *rest = (sk.RBF(float(s), b) for s, b in zip(inner.length_scale, each, strict=True))
         return [kernel.k1 * first if scaled else first, *rest]
-    leaves = (part for part, _ in _leaves(kernel, list(range(count))))
-    whole = any(getattr(part, "anisotropic", False) for part in leaves) or "OnColumns" in repr(
+    parts = (part for part, _ in leaves(kernel, list(range(count))))
+    whole = any(getattr(part, "anisotropic", False) for part in parts) or "OnColumns" in repr(
         kernel
     )
     return None if whole else [kernel] * count
@@ -130,6 +130,31 @@ def split_white(kernel: sk.Kernel) -> tuple[sk.Kernel, float]:
         if type(term) is sk.WhiteKernel:
             return other, white + term.noise_level
     return terms[0][0] + terms[1][0], white
+
+
+def white_bounds(kernels: Any, noise: Any) -> tuple[float, float] | None:
+    """Return the range that the white terms of some kernels set for the noise, if they set one."""
+    terms, whites = list(kernels) if isinstance(kernels, list | tuple) else [kernels], []
+    for term in terms:
+        if type(term) is sk.Sum:
+            terms += [term.k1, term.k2]
+            whites += [part for part in (term.k1, term.k2) if type(part) is sk.WhiteKernel]
+    ranges = [
+        (w.noise_level,) * 2
+        if w.hyperparameter_noise_level.fixed
+        else np.ravel(w.noise_level_bounds)
+        for w in whites
+    ]
+    usual = sk.WhiteKernel().noise_level_bounds
+    if not isinstance(noise, str) or all(tuple(own) == usual for own in ranges):
+        return None
+    low, high = np.sum(ranges, axis=0).tolist()
+    return low, high
+
+
+def noise_limits(bounds: tuple[float, float] | None, unit: float) -> np.ndarray:
+    """Return the bounds on the logarithm of a noise variance."""
+    return np.log(bounds or unit * np.array(NOISE_BOUNDS))
 
 
 def with_amplitude(kernel: sk.Kernel, amplitude: float) -> sk.Kernel:
@@ -171,6 +196,6 @@ def shortened(kernel: sk.Kernel, factor: float) -> sk.Kernel:
 def lacks_distance(kernel: sk.Kernel, n_columns: int) -> bool:
     """Say whether some part of a kernel can tie distant rows more closely than near ones."""
     distant = sk.ExpSineSquared | sk.DotProduct | sk.PairwiseKernel
-    parts = [part for part, _ in _leaves(kernel, list(range(n_columns)))]
+    parts = [part for part, _ in leaves(kernel, list(range(n_columns)))]
     inner = (getattr(part, "kernel", part) for part in parts)
     return any(isinstance(part, distant) for part in inner)

@@ -13,13 +13,16 @@ from sklearn.gaussian_process.kernels import Kernel
 
 from .._linalg.backend import Array
 from .._tables.columns import Column
+from .._tables.table import Observations
 from ..kernels._evaluate import diagonal, evaluate
+from .correlations import oriented
 from .defaults import (
-    NOISE_BOUNDS,
     default_kernel,
+    noise_limits,
     prepare_kernel,
     split_white,
     starting_noise,
+    white_bounds,
     with_amplitude,
 )
 
@@ -35,6 +38,7 @@ class Hyperparameters:
     noise: np.ndarray
     unit: float
     """The variance of the data, which the bounds are multiples of."""
+    noise_bounds: tuple[float, float] | None = None
 
     @classmethod
     def starting(
@@ -50,8 +54,9 @@ class Hyperparameters:
         if kernel is None:
             noises = starting_noise(noise, 0.0, n_outputs, 0.1 * unit)
             return cls(default_kernel(columns, rows), unit, noises, unit)
+        bounds = white_bounds(kernel, noise)
         kernel, white = split_white(prepare_kernel(kernel, columns, rows))
-        return cls(kernel, 1.0, starting_noise(noise, white, n_outputs, 0.1 * unit), unit)
+        return cls(kernel, 1.0, starting_noise(noise, white, n_outputs, 0.1 * unit), unit, bounds)
 
     @cached_property
     def theta(self) -> np.ndarray:
@@ -59,8 +64,14 @@ class Hyperparameters:
 
     @property
     def bounds(self) -> np.ndarray:
-        own = np.log(self.unit * np.array([AMPLITUDE_BOUNDS, *[NOISE_BOUNDS] * len(self.noise)]))
-        return np.vstack([np.reshape(self.kernel.bounds, (-1, 2)), own])
+        noise = [noise_limits(self.noise_bounds, self.unit)] * len(self.noise)
+        amplitude = np.log(self.unit * np.array(AMPLITUDE_BOUNDS))
+        return np.vstack([np.reshape(self.kernel.bounds, (-1, 2)), amplitude, *noise])
+
+    def oriented(self, data: Observations) -> Hyperparameters:
+        """Return the start to learn from, with each label's loadings on the data's side."""
+        columns = range(data.inputs.shape[1])
+        return replace(self, kernel=oriented(self.kernel, columns, data.inputs, data.values))
 
     def with_theta(self, theta: np.ndarray) -> Hyperparameters:
         count = len(theta) - 1 - len(self.noise)

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
-from .._base.defaults import NOISE_BOUNDS
+from .._base.defaults import noise_limits
 from .._linalg.backend import Array, Backend
 from .._linalg.operators import Kronecker
 from .._tables.keys import distinct_rows
@@ -25,6 +25,7 @@ class Mixture:
     couplings: tuple[Coregional, ...]
     noise: np.ndarray
     unit: float
+    noise_bounds: tuple[float, float] | None = None
 
     @property
     def n_outputs(self) -> int:
@@ -45,13 +46,15 @@ class Mixture:
 
     @property
     def bounds(self) -> np.ndarray:
-        noise = np.tile(np.log(self.unit * np.array(NOISE_BOUNDS)), (self.n_outputs, 1))
+        noise = np.tile(noise_limits(self.noise_bounds, self.unit), (self.n_outputs, 1))
         return np.vstack([*(part.bounds.reshape(-1, 2) for part in self._parts), noise])
 
     def with_theta(self, theta: np.ndarray) -> Mixture:
         *pieces, noise = np.split(theta, np.cumsum([part.n_dims for part in self._parts]))
         parts = [part.clone_with_theta(t) for part, t in zip(self._parts, pieces, strict=True)]
-        return Mixture(tuple(parts[::2]), tuple(parts[1::2]), np.exp(noise), self.unit)
+        return Mixture(
+            tuple(parts[::2]), tuple(parts[1::2]), np.exp(noise), self.unit, self.noise_bounds
+        )
 
     @cached_property
     def coupling_evaluations(self) -> list[Evaluation]:

@@ -6,17 +6,17 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
 from sklearn.base import clone
 from sklearn.gaussian_process.kernels import ConstantKernel, Kernel, Matern
 
+from .._base.correlations import correlations
 from .._base.defaults import (
     LEAST_KAPPA,
-    column_spreads,
     default_kernel,
     prepare_kernel,
     split_white,
     starting_noise,
+    white_bounds,
 )
 from .._tables.columns import Column
 from .._tables.table import Table
@@ -51,10 +51,12 @@ def starting_mixture(
         ranks = _each(
             min(2, count) if isinstance(rank, str) else rank, len(kernels), "rank", "kernel"
         )
+        observed = table.rows, table.outputs, table.values
+        together = correlations(rows, *observed, count) if learning else None
         couplings = [
-            _coupling(_correlations(table), r, size, unit)
-            if learning
-            else _given(size * np.eye(count), count)
+            _given(size * np.eye(count), count)
+            if together is None
+            else _coupling(together, r, size, unit)
             for r in ranks
         ]
     else:
@@ -71,7 +73,11 @@ def starting_mixture(
             only = np.eye(count)[output]
             couplings.append(Coregional(None, 1, np.zeros((count, 1)), only, "fixed", "fixed"))
     return Mixture(
-        tuple(kernels), tuple(couplings), starting_noise(noise, white, count, 0.05 * unit), unit
+        tuple(kernels),
+        tuple(couplings),
+        starting_noise(noise, white, count, 0.05 * unit),
+        unit,
+        white_bounds(kernel, noise),
     )
 
 
@@ -90,30 +96,13 @@ def _each(value: Any, count: int, name: str, what: str) -> list[Any]:
     return values
 
 
-def _correlations(table: Table) -> np.ndarray:
-    """Correlate the outputs where they are measured close together.
-
-    The likelihood is flat around a zero loading, so a wrong sign at the start can stay wrong.
-    """
-    places = (table.inputs - table.inputs[0]) / column_spreads(table.inputs)
-    probes, columns = places[:: len(places) // 2000 + 1], []
-    for output in range(table.n_outputs):
-        own = table.outputs == output
-        distances, nearest = KDTree(places[table.rows[own]]).query(probes)
-        close = distances <= 2 * np.median(distances) + 1e-9
-        columns.append(table.values[own][nearest] * close)
-    products = np.array(columns) @ np.transpose(columns)
-    sizes = np.sqrt(np.where(np.diag(products) > 0, np.diag(products), 1.0))
-    return products / np.outer(sizes, sizes)
-
-
-def _coupling(correlations: np.ndarray, rank: int, size: float, unit: float) -> Coregional:
+def _coupling(together: np.ndarray, rank: int, size: float, unit: float) -> Coregional:
     if not isinstance(rank, int | np.integer) or rank < 1:
         raise ValueError(f"rank must be a positive integer, but is {rank!r}.")
     reach = 100 * unit**0.5
-    if len(correlations) == 1:  # There is nothing to mix with, and κ alone is the amplitude.
+    if len(together) == 1:  # There is nothing to mix with, and κ alone is the amplitude.
         return Coregional(None, 1, np.zeros((1, 1)), size, "fixed", (1e-8 * unit, 1e6 * unit))
-    values, vectors = (part[..., ::-1][..., :rank] for part in np.linalg.eigh(correlations))
+    values, vectors = (part[..., ::-1][..., :rank] for part in np.linalg.eigh(together))
     mixing = (
         vectors * np.sign(vectors.sum(axis=0) + 1e-9) * np.sqrt(0.8 * np.clip(values, 0.01, None))
     )

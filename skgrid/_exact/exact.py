@@ -148,7 +148,7 @@ class ExactGP(Regressor):
         if self.optimizer is not None and table.informative:
             with progress_bar(self.verbose, "Learning") as bar:
                 model, n_iter, converged = learn(
-                    model,
+                    model.oriented(parts[0]),
                     parts,
                     engine,
                     select_backend(self.device),

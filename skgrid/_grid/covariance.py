@@ -15,7 +15,7 @@ from typing import Literal
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
-from .._base.defaults import NOISE_BOUNDS
+from .._base.defaults import noise_limits
 from .._linalg.backend import Array, Backend, add_diagonal, covariance_root, to_host, total
 from .._linalg.operators import Kronecker, Sum
 from .._tables.keys import find_rows
@@ -43,6 +43,8 @@ class Covariance:
     """The variance of the data, which sets the scale of the bounds."""
     level_noise: dict[int, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
     """For some axes, their levels and how noisy each one's series are."""
+    noise_bounds: tuple[float, float] | None = None
+    """The user's own, which all outputs then share."""
 
     @property
     def _every_kernel(self) -> tuple[Kernel, ...]:
@@ -57,9 +59,10 @@ class Covariance:
 
     @property
     def bounds(self) -> np.ndarray:
-        amplitude, noise = np.log(self.unit * np.array([AMPLITUDE_BOUNDS, NOISE_BOUNDS]))
+        amplitude = np.log(self.unit * np.array(AMPLITUDE_BOUNDS))
+        noise, apart = noise_limits(self.noise_bounds, self.unit), 0 if self.noise_bounds else 9.0
         kernels = [kernel.bounds.reshape(-1, 2) for kernel in self._every_kernel]
-        outputs = [] if self.output_noise is None else [(-9.0, 9.0)] * len(self.output_noise)
+        outputs = [] if self.output_noise is None else [(-apart, apart)] * len(self.output_noise)
         return np.vstack([amplitude, *kernels, noise, *outputs])
 
     def with_theta(self, theta: np.ndarray) -> Covariance:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -9,12 +10,14 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.gaussian_process.kernels import ConstantKernel, Kernel, Matern, Sum
 
+from .._base.correlations import MOST_ROWS, oriented, unset_couplings
 from .._base.defaults import (
     coregional,
     default_kernel,
     prepare_kernel,
     split_white,
     starting_noise,
+    white_bounds,
     with_amplitude,
     with_smoothness,
 )
@@ -41,8 +44,10 @@ def starting_covariance(
     columns = [[schema.columns[j] for j in factor] for factor in factors]
     kernels = _factor_kernels(kernel, columns, grid, learning)
     n_outputs, white = grid.shape[-1] if len(grid.shape) > len(factors) else 1, 0.0
+    kernels, bounds = _oriented(kernels, grid) if learning else kernels, None
     if len(factors) == 1:
         # Written for scikit-learn's GP, a white term means noise on each row.
+        bounds = white_bounds(kernels[0], noise)
         kernels[0], white = split_white(kernels[0])
     noises = starting_noise(noise, white, n_outputs, 0.03 * unit)
     level = float(noises[0] if np.ptp(noises) == 0 else np.exp(np.log(noises).mean()))
@@ -62,6 +67,7 @@ def starting_covariance(
         series=series,
         output_noise=noises / level if n_outputs > 1 else None,
         unit=unit,
+        noise_bounds=bounds,
     )
 
 
@@ -96,6 +102,20 @@ def _factor_kernels(
         independent = Coregional(mixing=np.zeros((grid.shape[-1], 1)), kappa=1.0)
         kernels.append(coregional(grid.shape[-1]) if learning else independent)
     return kernels
+
+
+def _oriented(kernels: list[Kernel], grid: Grid) -> list[Kernel]:
+    """Judge each axis's loadings on a sample of cells that keeps all its levels together."""
+    edges, result = np.cumsum([0, *(levels.shape[1] for levels in grid.levels)]), []
+    for axis, kernel in enumerate(kernels):
+        columns = range(edges[axis], edges[axis + 1])
+        if unset_couplings(kernel, columns):
+            place = grid.flat - grid.cells[axis] * math.prod(grid.shape[axis + 1 :])
+            order = np.argsort(place * 2654435761 % 2**32, kind="stable")[:MOST_ROWS]
+            inputs = np.hstack([x[c[order]] for x, c in zip(grid.levels, grid.cells, strict=True)])
+            kernel = oriented(kernel, columns, inputs, grid.values[order])
+        result.append(kernel)
+    return result
 
 
 def _series_kernel(columns: list[Column], levels: np.ndarray, unit: float) -> Kernel:

@@ -161,7 +161,12 @@ class NearestNeighborGPClassifier(ClassifierMixin, NeighborEstimator):
         weights = self._weights(classes, codes, read_weights(sample_weight, len(inputs)))
         data, rates = _pooled(inputs, codes, weights, len(classes))
         start = Hyperparameters.starting(self.kernel, 1.0, schema.columns, data.inputs, 1, 1.0)
-        start = replace(start, noise=np.ones(1), amplitude=1.0 if self.kernel is None else OMEGA)
+        start = replace(
+            start,
+            noise=np.ones(1),
+            noise_bounds=None,
+            amplitude=1.0 if self.kernel is None else OMEGA,
+        )
         likelihood = OneAgainstAll(np.r_[np.log(OMEGA), np.zeros(len(classes))], rates)
         with explain_failures():
             model, fitted = self._fit_neighbors(
@@ -184,6 +189,11 @@ class NearestNeighborGPClassifier(ClassifierMixin, NeighborEstimator):
     def _weights(self, classes: np.ndarray, codes: np.ndarray, weights: np.ndarray) -> np.ndarray:
         totals = np.bincount(codes, weights)
         if isinstance(self.class_weight, dict):
+            unknown = [key for key in self.class_weight if key not in classes.tolist()]
+            if unknown and not set(classes.tolist()) <= set(self.class_weight):
+                raise ValueError(
+                    f"class_weight names {unknown}, but the classes are {classes.tolist()}."
+                )
             by_class = compute_class_weight(self.class_weight, classes=classes, y=classes[codes])
             if not (np.isfinite(by_class) & (by_class >= 0)).all():
                 raise ValueError(

@@ -137,9 +137,9 @@ def choose_count(
     if learned and type(likelihood) is Likelihood and data.repeats.sum() < len(data) / 10:
         factor = _variance_factor(trials[counts.index(LEARNING_NEIGHBORS)], trials[best])
         old = model.covariance
+        noise = np.clip(old.noise * factor, *old.noise_bounds or (0, np.inf))
         model = replace(
-            model,
-            covariance=replace(old, amplitude=old.amplitude * factor, noise=old.noise * factor),
+            model, covariance=replace(old, amplitude=old.amplitude * factor, noise=noise)
         )
     return model, counts[best]
 

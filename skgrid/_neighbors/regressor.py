@@ -48,6 +48,7 @@ class NearestNeighborGP(NeighborEstimator, Regressor):
     n_trials : int, default=1
         For "binomial", the trials behind each count, and behind each prediction. If rows differ,
         give ``y`` two columns, successes and failures, and leave this at 1 to predict a share.
+        The spread is that of a new count out of this many.
     batch_size : int, default=4000
         The most rows that learning scores at a time.
     noise : "auto", float or array-like of shape (n_outputs,), default="auto"
@@ -172,7 +173,7 @@ class NearestNeighborGP(NeighborEstimator, Regressor):
         if n_outputs > 1:
             data = replace(data, inputs=np.column_stack([data.inputs, data.outputs]))
             start = replace(start, kernel=_coupled(start.kernel, len(columns), n_outputs, learning))
-        copies = np.zeros(n_outputs)
+        start, copies = start.oriented(data) if learning else start, np.zeros(n_outputs)
         whole = Likelihood.most_neighbors if isinstance(self.n_neighbors, str) else self.n_neighbors
         if learning and self.likelihood == "gaussian" and len(data) > max(whole, 100):
             apart = table.schema.labelled

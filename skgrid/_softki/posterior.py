@@ -36,6 +36,7 @@ class Summary:
     """``R`` in the QR factorisation of ``[W, y]``, each row times the root of its weight."""
     reach: np.ndarray
     """For each point, the distance to the farthest row that has it as its nearest."""
+    n_left_out: int = 0
 
     @classmethod
     def of(cls, model: SoftModel, data: Observations, device: str) -> Summary:
@@ -68,8 +69,24 @@ class Summary:
         result = next(parts)
         for part in parts:
             factor = upper_factor(np.vstack([result.factor, part.factor]))
-            result = cls(factor, np.maximum(result.reach, part.reach))
+            result = cls(
+                factor, np.maximum(result.reach, part.reach), result.n_left_out + part.n_left_out
+            )
         return result
+
+    def trusted(self, model: SoftModel) -> tuple[np.ndarray, float]:
+        """Return how far each point is trusted, and the distance over which trust then fades."""
+        typical = max(float(np.median(self.reach)), model.spacing(0.95))
+        return np.maximum(self.reach, 2 * typical), typical
+
+
+def within_reach(model: SoftModel, rows: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    """Mark the rows that are no farther from their nearest point than its limit."""
+    inside = np.empty(len(rows), dtype=bool)
+    for some in blocks(len(rows), BLOCK_ROWS):
+        nearest, distances = Interpolation(model, rows[some], Backend()).nearest()
+        inside[some] = distances <= limits[nearest]
+    return inside
 
 
 def upper_factor(matrix: Array) -> Array:
@@ -108,8 +125,7 @@ class SoftGP:
 
     @cached_property
     def _reach(self) -> tuple[np.ndarray, float]:
-        typical = max(float(np.median(self.summary.reach)), self.model.spacing(0.95))
-        return np.maximum(self.summary.reach, 2 * typical), typical
+        return self.summary.trusted(self.model)
 
     def _interpolated(self, rows: np.ndarray) -> tuple[Array, np.ndarray]:
         """Return the rows' weights, which fade with distance, and the prior's share in them."""
@@ -150,6 +166,16 @@ class SoftGP:
         mean, variance = self.moments(data.inputs, True)
         noise = self.noise / data.weights
         return (data.values - mean) ** 2 / np.hypot(noise - variance, 1e-9 * noise)
+
+
+def held_out_error(model: SoftModel, kept: Observations, held: Observations, device: str) -> float:
+    """Return the weighted squared error on ``held`` rows, given the ``kept`` ones."""
+    error = 0.0
+    for j, part in enumerate(kept.by_output()):
+        own = held.subset(held.outputs == j)
+        gp = SoftGP(model, Summary.of(model, part, device), j, select_backend(device))
+        error += own.weights @ (own.values - gp.moments(own.inputs, False)[0]) ** 2
+    return error
 
 
 def recalibrated(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable
 from dataclasses import asdict, replace
 from functools import partial, reduce
@@ -31,10 +32,11 @@ from .._tables.limits import require_memory
 from .._tables.schema import read_numbers
 from .._tables.table import Observations, Scaling, Table, require_length
 from .model import SoftModel
-from .posterior import BLOCK_ROWS, SoftGP, Summary, recalibrated
+from .posterior import BLOCK_ROWS, SoftGP, Summary, held_out_error, recalibrated, within_reach
 from .stream import Stream, require_usable
-from .training import Trainer, hold_out
+from .training import ALWAYS_MOVE_FROM, Trainer, hold_out
 
+FEW_POINTS = 30
 ROWS_PER_POINT = 3
 """With a point for each row, the likelihood would never see how well the points interpolate."""
 
@@ -190,6 +192,8 @@ class SoftKIGP(Regressor):
     def partial_fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
         """Condition exactly on more rows, keeping the hyperparameters. The first call is `fit`.
 
+        The points stay too. Rows far beyond them, such as later dates, are left out with a warning.
+
         Parameters
         ----------
         X : array-like or data frame of shape (n_samples, n_features)
@@ -204,14 +208,33 @@ class SoftKIGP(Regressor):
         self
         """
         if not hasattr(self, "_state"):
-            return self.fit(X, y, sample_weight)
+            count = len(self.fit(X, y, sample_weight).inducing_points_)
+            if count < min(self.n_inducing, FEW_POINTS):
+                warnings.warn(
+                    f"This first batch gives only {count} interpolation points, and later ones "
+                    "add none. Start with a larger batch.",
+                    UserWarning,
+                    stacklevel=3,
+                )
+            return self
         (schema, frame), state = self._open(X), self._state
+        olds = [Summary(**old) for old in state["summaries"]]
+        if "limits" not in state:  # They are set once, or they would creep outwards.
+            model = SoftModel.from_plain(state["model"])
+            state = state | {"limits": np.max([np.add(*s.trusted(model)) for s in olds], axis=0)}
         stream = Stream.of(X, y, sample_weight)
         if stream is None:
             new = _summarise(state, 0, schema.encode(frame), y, sample_weight)
         else:
             new = stream.reduce(partial(_summarise, state), _joined, self.n_jobs)
-        summaries = _joined([[Summary(**old) for old in state["summaries"]], new])
+        if left_out := max(summary.n_left_out for summary in new):
+            warnings.warn(
+                f"{left_out:,} rows lie beyond the interpolation points, which cannot represent "
+                "them, so they were left out. Call fit on rows that span the whole range.",
+                UserWarning,
+                stacklevel=3,
+            )
+        summaries = _joined([olds, new])
         fitted = {name: value for name, value in vars(self).items() if name.endswith("_")}
         self._adopt(schema, fitted | {"_state": state | {"summaries": _plain(summaries)}})
         return self
@@ -236,7 +259,7 @@ class SoftKIGP(Regressor):
                         seed,
                         bar.update,
                     )
-                    model, n_iter, converged = trainer.train(model, kept, held, self.kernel is None)
+                    model, n_iter, converged = self._train(trainer, model, kept, held)
                 if not converged:
                     warn_unconverged("Learning the hyperparameters", "Raise max_iter.")
             summaries = [
@@ -256,6 +279,15 @@ class SoftKIGP(Regressor):
         }
         return fitted | model.covariance.attributes(), None
 
+    def _train(
+        self, trainer: Trainer, start: SoftModel, kept: Observations, held: Observations | None
+    ) -> tuple[SoftModel, int, bool]:
+        train = partial(trainer.train, start, kept, held, self.kernel is None)
+        if held is None or len(kept) >= ALWAYS_MOVE_FROM * len(start.points):
+            return train(move_points=held is not None)
+        rivals = train(move_points=False), train(move_points=True)
+        return min(rivals, key=lambda found: held_out_error(found[0], kept, held, self.device))
+
     def _start(self, table: Table, data: Observations, learning: bool, seed: int) -> SoftModel:
         count = min(self.n_inducing, len(table.inputs))
         if learning:
@@ -267,6 +299,7 @@ class SoftKIGP(Regressor):
         covariance = Hyperparameters.starting(
             self.kernel, self.noise, table.schema.columns, table.inputs, table.n_outputs, table.unit
         )
+        covariance = covariance.oriented(data) if learning else covariance
         if self.kernel is None:  # Interpolation smooths too, so the kernel starts rougher.
             covariance = replace(covariance, kernel=shortened(covariance.kernel, 0.3))
         return SoftModel.starting(covariance, table.inputs, table.schema.labelled, count, seed)
@@ -301,10 +334,12 @@ def _summarise(
     if unseen.any():
         raise ValueError(f"Row {unseen.argmax()} has a label that fit did not see. Call fit again.")
     summaries, none = [], np.zeros(len(X), dtype=int)
+    inside = within_reach(model, X, state["limits"]) if "limits" in state else np.ones(len(X), bool)
     for values in ((targets - scaling.offset) / scaling.scale).T:
         data = Observations(X.astype(float), none, values, weights, none, none)
-        data = data.subset(~np.isnan(values) & (weights > 0))
-        summaries.append(Summary.of(model, data, state["device"]))
+        usable = ~np.isnan(values) & (weights > 0)
+        summary = Summary.of(model, data.subset(usable & inside), state["device"])
+        summaries.append(replace(summary, n_left_out=int(np.sum(usable & ~inside))))
     return summaries
 
 

@@ -22,6 +22,8 @@ SINGLE_UP_TO = 3e4
 """The ratio of amplitude to noise past which single precision loses the gradient."""
 HOLD_OUT_FROM = 500
 """With fewer rows, none can be spared to show when moving the points overfits."""
+ALWAYS_MOVE_FROM = 10
+"""With fewer rows than this for each point, moving them must beat leaving them in place."""
 
 
 def hold_out(data: Observations, seed: int) -> tuple[Observations, Observations | None]:
@@ -46,12 +48,14 @@ class Trainer:
     on_step: Callable[[], object]
 
     def train(
-        self, start: SoftModel, data: Observations, held: Observations | None, prior: bool
+        self,
+        start: SoftModel,
+        data: Observations,
+        held: Observations | None,
+        prior: bool,
+        move_points: bool,
     ) -> tuple[SoftModel, int, bool]:
-        """Return the model, its steps, and whether it stopped by itself.
-
-        Without ``held`` rows to show overfitting, the points stay where they are.
-        """
+        """Return the model, its steps, and whether it stopped by itself."""
         rng, covariance, adam = np.random.default_rng(self.seed), start.covariance, Adam()
         count, width = len(covariance.theta), len(start.temperatures)
         centre = np.r_[covariance.theta, np.log(start.temperatures)]
@@ -72,7 +76,7 @@ class Trainer:
             rate = self.learning_rate * min(1.0, (stop - step + 1) / (cooling or 1))
             move = adam.step(np.nan_to_num(gradient / size, posinf=0, neginf=0), rate)
             theta, points = np.clip(theta + move[: len(theta)], *bounds.T), model.points
-            if held is not None:
+            if move_points:
                 reach = np.minimum(model.temperatures, 2 * start.temperatures) * min(
                     1, (20 / width) ** 0.5
                 )

@@ -336,3 +336,11 @@ def test_bad_data_is_named(model, arguments, message):
 def test_bad_arguments_are_named(model, argument):
     with pytest.raises(ValueError, match=next(iter(argument))):
         model.set_params(**argument).fit(X, y)
+
+
+@pytest.mark.parametrize(("bounds", "expected"), [("fixed", 0.5), ((0.3, 1.0), 0.3)])
+def test_a_white_kernels_bounds_hold_the_noise(model, bounds, expected):
+    kernels = sklearn.gaussian_process.kernels
+    model.set_params(kernel=kernels.RBF() + kernels.WhiteKernel(0.5, bounds))
+    rows = np.linspace(0, 10, 90)[:, None]
+    assert model.fit(rows, np.sin(rows[:, 0])).noise_ == pytest.approx(expected, rel=1e-3)

@@ -113,3 +113,15 @@ def test_bad_tables_are_named(change, coordinates, message):
     frame = pd.DataFrame(table(20)[0], columns=list("tabc")).assign(**change)
     with pytest.raises(ValueError, match=message):
         GridImputer(coordinates).fit(frame)
+
+
+def test_a_column_that_moves_against_the_others_is_filled_from_them():
+    rng = np.random.default_rng(0)
+    rng.uniform(size=2400), rng.normal(size=1200), rng.uniform(size=150)  # A hard draw follows.
+    t = np.sort(rng.uniform(0, 30, 400))[:, None]
+    Y = np.c_[np.sin(t), 5 - 20 * np.sin(t), np.cos(t / 2)]
+    Y += rng.normal(size=Y.shape) * [0.1, 1, 0.05]
+    holes = rng.random(Y.shape) < 0.3
+    holes[150:220, 1] = True
+    filled = GridImputer([0]).fit_transform(np.c_[t, np.where(holes, np.nan, Y)])
+    assert np.sqrt(np.mean((filled[150:220, 2] - Y[150:220, 1]) ** 2)) < 2

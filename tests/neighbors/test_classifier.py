@@ -70,3 +70,8 @@ def test_a_class_with_one_member_works():
 def test_bad_labels_are_named(y, message):
     with pytest.raises(ValueError, match=message):
         NearestNeighborGPClassifier().fit(X[:4], y)
+
+
+def test_a_mistyped_class_weight_is_named():
+    with pytest.raises(ValueError, match=r"class_weight names.*'rar'"):
+        NearestNeighborGPClassifier(class_weight={"rar": 2}).fit(X[:20], ["rare", "usual"] * 10)

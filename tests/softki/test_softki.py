@@ -187,3 +187,28 @@ def test_no_array_has_rows_points_and_columns():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8 * 200 * 100 * 400 / 4
+
+
+def test_rows_beyond_the_points_are_left_out_and_error_bars_stay_honest():
+    rng = np.random.default_rng(0)
+    t = np.sort(rng.uniform(0, 60, 800))[:, None]
+    v, early = np.sin(t[:, 0] / 3) + 0.1 * rng.normal(size=800), t[:, 0] < 30
+    gp = SoftKIGP(n_inducing=60).fit(t[early], v[early])
+    with pytest.warns(UserWarning, match="beyond the interpolation points"):
+        for rows in np.array_split(np.flatnonzero(~early)[::2], 20):
+            gp.partial_fit(t[rows], v[rows])
+    mean, std = gp.predict(t, return_std=True)
+    assert np.mean((np.abs(mean - v) < 1.96 * std)[~early]) > 0.9
+    assert np.std((mean - v)[early]) < 0.11
+
+
+def test_a_small_first_batch_warns():
+    with pytest.warns(UserWarning, match="only 3 interpolation points"):
+        SoftKIGP().partial_fit(X[:10], y[:10])
+
+
+def test_points_stay_where_moving_them_would_overfit():
+    rng = np.random.default_rng(0)
+    rows = rng.uniform(-3, 3, (1200, 2))
+    v = np.sin(rows[:, 0]) + np.cos(rows[:, 1]) + 0.2 * rng.normal(size=1200)
+    assert np.std(SoftKIGP().fit(rows[:600], v[:600]).predict(rows[600:]) - v[600:]) < 0.23
