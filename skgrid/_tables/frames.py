@@ -49,7 +49,7 @@ class Frame:
     def column(self, position: int, rows: slice = slice(None)) -> RawColumn:
         if isinstance(self._table, np.ndarray):
             return _array_column(self._table[rows, position])
-        return _series_column(self._table[:, position][rows])
+        return _series_column(self._table[:, position][rows.start or 0 : rows.stop])
 
     def with_numbers(self, numbers: np.ndarray, kept: list[int], library: str) -> Any:
         """Return ``numbers`` with some columns as they came, in a frame if ``library`` made one."""
