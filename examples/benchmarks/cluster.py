@@ -37,12 +37,13 @@ def fill(Y: Any, learn: bool) -> tuple[Any, float, str]:
     model = GappyGridGP() if learn else GappyGridGP(RBF(0.15), noise=1e-4, optimizer=None)
     marks = []
 
-    def mark(bar: Any) -> None:
-        if bar.unit == "iteration":
-            marks.append((time.perf_counter(), psutil.net_io_counters().bytes_sent))
+    def mark() -> None:
+        marks.append((time.perf_counter(), psutil.net_io_counters().bytes_sent))
 
     start = time.perf_counter()
-    with patch("tqdm.tqdm.update", mark):
+    with patch("skgrid._grid.streamed.progress_bar") as bar:
+        bar.return_value.__enter__.return_value.update = mark
+        bar.return_value.__exit__.return_value = False
         model.fit_grid(Y, [np.linspace(0, 1, n) for n in SHAPE])
     filled = model.predict_grid()
     float(filled.max())
