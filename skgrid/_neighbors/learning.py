@@ -133,6 +133,8 @@ def choose_count(
         squares = np.array([held.weights * (held.values - held.mean)[:, 0] ** 2 for held in trials])
         scores = scores - squares / (2 * squares.mean(axis=1).min() + 1e-300)
     worth = scores.mean(axis=1) - COST * (np.array(counts) / 128) ** 2
+    # A few hard rows can decide this, so fewer neighbours must win by more than their luck.
+    worth -= (scores - scores[-1]).std(axis=1) / np.sqrt(len(rows))
     best = -1 if n_neighbors else int(worth.argmax())
     if learned and type(likelihood) is Likelihood and data.repeats.sum() < len(data) / 10:
         factor = _variance_factor(trials[counts.index(LEARNING_NEIGHBORS)], trials[best])

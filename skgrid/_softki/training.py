@@ -56,6 +56,9 @@ class Trainer:
         move_points: bool,
     ) -> tuple[SoftModel, int, bool]:
         """Return the model, its steps, and whether it stopped by itself."""
+        # After freeing a block this large, glibc keeps smaller ones for reuse. Otherwise each step
+        # would get its arrays from the system afresh, which takes a fifth of the time.
+        np.empty(31 * 2**20, np.uint8)
         rng, covariance, adam = np.random.default_rng(self.seed), start.covariance, Adam()
         count, width = len(covariance.theta), len(start.temperatures)
         centre = np.r_[covariance.theta, np.log(start.temperatures)]
