@@ -185,4 +185,4 @@ def require_streamable(n_modes: int, precision: str, on_cluster: bool) -> None:
             f"{job} is too large to send to the workers at each iteration. The limit is "
             f"{MOST_CORE_ON_CLUSTER:,}. {advice}"
         )
-    require_memory((13.0 * np.dtype(precision).itemsize + 8) * n_modes, job, advice)
+    require_memory((13.0 * np.dtype(precision).itemsize + 16) * n_modes, job, advice)

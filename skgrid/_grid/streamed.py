@@ -55,11 +55,18 @@ class StreamedPosterior(GridPosterior):
         return Spectrum(GridCovariance(self.hyperparameters, self.grid, self.backend))
 
     @cached_property
-    def solver(self) -> CoreSolver:
+    def _leading(self) -> tuple[tuple[Array, ...], Array]:
+        """The orthonormal eigenvectors and their ``λ``, in double precision.
+
+        Predictions multiply them by the kernel, which would blow up any rounding in a weak one.
+        """
         basis, values = self.spectrum.leading(self.spectrum.ranks())
-        factors = basis.factors[0] * self.hyperparameters.noise**0.5, *basis.factors[1:]
+        return (basis.factors[0] * self.hyperparameters.noise**0.5, *basis.factors[1:]), values
+
+    @cached_property
+    def solver(self) -> CoreSolver:
         backend = self.backend.with_precision(self.settings.precision)
-        return CoreSolver(factors, values, self.saved["bits"], self.n_gaps, backend)
+        return CoreSolver(*self._leading, self.saved["bits"], self.n_gaps, backend)
 
     def fit(self, values: Any, offset: float, scale: float, squares: float) -> None:
         """Condition on an array whose observed cells, once normalised, have this sum of squares."""
@@ -76,8 +83,8 @@ class StreamedPosterior(GridPosterior):
             warn_unconverged("The fill solver")
         # Eigenvectors are unique only up to sign, so the ones that the core refers to are saved.
         self.saved |= {
-            "core": to_host(core * self._shrinkage[0, ...]),
-            "bases": [to_host(factor) for factor in solver.basis.factors],
+            "core": to_host(self._as_weights(core)[0, ...]),
+            "bases": [to_host(factor) for factor in self._leading[0]],
             "misfit": squares - explained,
         }
 
@@ -126,14 +133,17 @@ class StreamedPosterior(GridPosterior):
                     ):
                         if not converged:
                             warn_unconverged("The solve for standard deviations")
-                        draws.append(core * self._shrinkage * self.hyperparameters.noise**0.5)
+                        draws.append(self._as_weights(core) * self.hyperparameters.noise**0.5)
                         bar.update()
                 self._draws = draws
             return self._draws
 
     @cached_property
     def _shrinkage(self) -> Array:
-        return (1 / (self.hyperparameters.noise * (1 + self.solver.values)))[None, ...]
+        return (1 / (self.hyperparameters.noise * (1 + self._leading[1])))[None, ...]
+
+    def _as_weights(self, core: Array) -> Array:
+        return core * Backend.of(core).array(self._shrinkage)
 
     def _moves(self, rotated: Kronecker, queries: Queries) -> Iterator[np.ndarray]:
         for draw in self.draws:
@@ -143,36 +153,30 @@ class StreamedPosterior(GridPosterior):
     def variance(self, queries: Queries) -> np.ndarray:
         variance = np.empty(len(queries))
         for places, block in queries.blocks(self.grid.shape, np.arange(len(queries))):
-            rotated = self._rotated(block.levels, self.solver.basis.factors)
+            rotated = self._rotated(block.levels, self._leading[0])
             squares = Kronecker(tuple(rows * rows for rows in rotated.factors))
-            explained = to_host(
-                squares.product_at(self.backend.array(self._shrinkage), block.cells)
-            )[0]
+            explained = to_host(squares.product_at(self._shrinkage, block.cells))[0]
             added = sum(moves**2 for moves in self._moves(rotated, block))
             variance[places] = remaining(self.prior(block), explained) + added
         return variance
 
     def explained(self, queries: Queries) -> np.ndarray:
-        rotated, rows, start = self._rotated(queries.levels, self.solver.basis.factors), [], 0
+        rotated, rows, start = self._rotated(queries.levels, self._leading[0]), [], 0
         for size in batch_sizes(len(queries), self.saved["core"].size):
             cores = rotated.rows([cells[start : start + size] for cells in queries.cells])
-            rows.append(
-                to_host(
-                    rotated.product_at(cores * self.backend.array(self._shrinkage), queries.cells)
-                )
-            )
+            rows.append(to_host(rotated.product_at(cores * self._shrinkage, queries.cells)))
             start += size
         return np.concatenate(rows) - sum(np.outer(m, m) for m in self._moves(rotated, queries))
 
     def grid_variance(self, levels: Sequence[np.ndarray]) -> GridVariance:
-        rotated, model = self._rotated(levels, self.solver.basis.factors), self.hyperparameters
+        rotated, model = self._rotated(levels, self._leading[0]), self.hyperparameters
         priors = [diagonal(kernel, x) for kernel, x in zip(model.kernels, levels, strict=True)]
         priors[0] = model.amplitude * priors[0]
         return GridVariance(priors, rotated, self._shrinkage, self.draws, model.noise)
 
     def log_likelihood(self, rough: bool = False) -> float:
         noise, solver, settings = self.hyperparameters.noise, self.solver, self.settings
-        values, count = self.backend.array(solver.values), self.n_observed
+        values, count = self._leading[1], self.n_observed
         if settings.logdet == "nystrom":
             determinant = NystromDeterminant(self.spectrum, values, count).value()
         else:
@@ -199,7 +203,7 @@ class GridVariance:
         first, *rest = self.rotated.factors
         backend, moves = Backend.of(first), Kronecker((first[rows, :], *rest))
         squares = Kronecker(tuple(factor * factor for factor in moves.factors))
-        explained = to_host(squares @ backend.array(self.shrinkage))[0]
+        explained = to_host(squares @ self.shrinkage)[0]
         variance = remaining(outer([self.priors[0][rows], *self.priors[1:]]), explained)
         for draw in self.draws:
             variance += to_host(moves @ backend.array(draw))[0] ** 2 / len(self.draws)

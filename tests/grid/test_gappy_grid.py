@@ -264,3 +264,18 @@ def test_a_single_axis_needs_no_list():
     t = np.arange(0, 20, 2.0)
     model = GappyGridGP(RBF(3.0), **FIXED).fit_grid(np.sin(t), t)
     assert_allclose(model.predict_grid(t + 1), model.predict(t[:, None] + 1))
+
+
+def test_single_precision_keeps_a_streamed_grids_small_error_bars(monkeypatch):
+    monkeypatch.setattr("skgrid._grid.gappy_grid.STREAM_FROM_CELLS", 1)
+    rng = np.random.default_rng(0)
+    Y = np.sin(np.arange(400) / 60)[:, None] * np.cos(np.arange(500) / 90)
+    Y = np.where(rng.random(Y.shape) < 0.3, np.nan, Y + 0.002 * rng.normal(size=Y.shape))
+    single, double = (
+        GappyGridGP(RBF(100.0), noise=1e-5, optimizer=None, n_samples=2, dtype=dtype)
+        .fit_grid(Y)
+        .predict_grid(return_std=True, include_noise=False)
+        for dtype in ("float32", "float64")
+    )
+    assert np.abs((single[0] - double[0]) / double[1]).max() < 0.3
+    assert_allclose(single[1], double[1], rtol=0.02)
