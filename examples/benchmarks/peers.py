@@ -175,7 +175,7 @@ def scikit_learn_gp(split: Split) -> tuple[np.ndarray, np.ndarray]:
     from sklearn.gaussian_process import GaussianProcessRegressor
 
     model = GaussianProcessRegressor(POL_KERNEL, normalize_y=True).fit(split.X_train, split.y_train)
-    print(f"scikit-learn's log marginal likelihood: {model.log_marginal_likelihood():.2f}")
+    print(f"scikit-learn's log marginal likelihood: {model.log_marginal_likelihood():.3f}")
     return model.predict(split.X_test, return_std=True)
 
 

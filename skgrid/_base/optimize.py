@@ -11,6 +11,8 @@ import scipy.optimize
 
 FRESH_STEPS = 12
 PRIOR_SPREAD = 3.0
+DAMPING = 1e-2
+"""Added to the curvature, so that parameters that the data say nothing about stay put."""
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,8 @@ class Ascent:
     n_iter: int
     converged: bool
     information: np.ndarray
+    value: float | None = None
+    """The best value that the objective gave, if it gives any."""
 
 
 def added(objectives: Sequence[Callable[[np.ndarray], Slope]]) -> Callable[[np.ndarray], Slope]:
@@ -113,7 +117,19 @@ def newton(
     if carried and promised < min_gain:
         # Evaluations are dear here, and so small a step needs no check.
         theta = theta + _bounded_step(gradient, curvature, bounds - theta[:, None], radius / 3)[0]
-    return Ascent(theta, n_iter, promised < min_gain, curvature)
+    return Ascent(theta, n_iter, promised < min_gain, curvature, value)
+
+
+def revived(climb: Callable[[np.ndarray], Ascent], ascent: Ascent, start: np.ndarray) -> Ascent:
+    """Put parameters that ran off to a plateau back at ``start``, climb, and keep the better."""
+    idle = (np.diag(ascent.information) < DAMPING) & (ascent.theta > start + 2)
+    if not idle.any() or ascent.value is None:
+        return ascent
+    with contextlib.suppress(np.linalg.LinAlgError):
+        second = climb(np.where(idle, start, ascent.theta))
+        if second.value is not None and second.value > ascent.value:
+            return second
+    return ascent
 
 
 def _next_radius(
@@ -147,8 +163,7 @@ def _bounded_step(
 ) -> tuple[np.ndarray, float]:
     """Maximise the quadratic model in a box, and return the step with its promised gain."""
     values, vectors = np.linalg.eigh((information + information.T) / 2)
-    # The damping keeps parameters that the data say nothing about where they are.
-    roots = np.sqrt(np.clip(values, 0, None) + 1e-2)
+    roots = np.sqrt(np.clip(values, 0, None) + DAMPING)
     design, target = roots[:, None] * vectors.T, vectors.T @ gradient / roots
     lower, upper = np.clip(room.T, -radius, radius)
     box = lower, np.maximum(upper, lower + 1e-12)

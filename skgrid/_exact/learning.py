@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
 from .._base.dense import DenseGP
 from .._base.hyperparameters import Hyperparameters
-from .._base.optimize import Slope, added, newton, with_prior
+from .._base.optimize import Slope, added, newton, revived, with_prior
 from .._base.search import Index, Metric
 from .._linalg.backend import Backend
 from .._linalg.threads import one_blas_thread
@@ -63,18 +64,23 @@ def learn(
         count, carry = sum(map(len, stage)), stage is parts and longest > FRESH_UP_TO
         # Only the last stage has to be precise, and on many rows small gains are invisible.
         min_gain = 0.004 * count if carry else 5e-4 * count
-        if stage is parts and not carry:
+        precise = stage is parts and not carry
+        if precise:
             min_gain = 0.02 if prior else 1e-3
+        climb = partial(
+            newton,
+            with_prior(likelihood, start.theta) if prior else likelihood,
+            bounds=start.bounds,
+            max_iter=max_iter,
+            min_gain=min_gain,
+            on_step=on_step,
+            information=known * count if carry and known is not None else None,
+        )
         with one_blas_thread(max(map(len, stage)) <= FIRST_ROWS):
-            ascent = newton(
-                with_prior(likelihood, start.theta) if prior else likelihood,
-                model.theta,
-                start.bounds,
-                max_iter=max_iter,
-                min_gain=min_gain,
-                on_step=on_step,
-                information=known * count if carry and known is not None else None,
-            )
+            ascent = climb(model.theta)
+            if precise and known is not None and not prior:
+                # A subset switches off weak columns, and with no prior nothing pulls them back.
+                ascent = revived(climb, ascent, start.theta)
         model, known = start.with_theta(ascent.theta), ascent.information / count
         n_iter = max(n_iter, ascent.n_iter)
     return model, n_iter, ascent.converged

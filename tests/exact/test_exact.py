@@ -61,6 +61,16 @@ def test_learning_in_stages_ends_where_direct_learning_does(engine, monkeypatch)
     assert learned.log_marginal_likelihood() > direct.log_marginal_likelihood() - 3
 
 
+def test_a_weak_column_that_the_first_subset_switches_off_comes_back(monkeypatch):
+    monkeypatch.setattr("skgrid._exact.learning.FIRST_ROWS", 40)
+    rng = np.random.default_rng(3)
+    rows = rng.normal(size=(300, 3))
+    values = np.sin(rows[:, 0]) + 0.12 * np.sin(3 * rows[:, 1]) + 0.2 * rng.normal(size=300)
+    gp = ExactGP(sk.ConstantKernel() * sk.RBF([1.0] * 3) + sk.WhiteKernel(0.1)).fit(rows, values)
+    # This is scikit-learn's optimum. Without the second column, the best is -98.6.
+    assert gp.log_marginal_likelihood() == pytest.approx(-90.905, abs=0.01)
+
+
 def test_variances_from_neighbours_are_close_and_never_narrower(monkeypatch):
     monkeypatch.setattr("skgrid._exact.lazy.VARIANCE_NEIGHBORS", 100)
     exact, rough = (
