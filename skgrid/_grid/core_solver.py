@@ -25,7 +25,7 @@ from .._linalg.backend import Array, Backend, namespace, total
 from .._linalg.cg import conjugate_gradients
 from .._linalg.chunked import is_dask
 from .._linalg.lanczos import lanczos_log_determinant
-from .._linalg.operators import Diagonal, Function, Kronecker, multiply_along
+from .._linalg.operators import Function, Kronecker, multiply_along
 from .._linalg.preconditioners import BlockJacobi
 from .slabs import filled, slab_rows, sum_over_slabs, unpacked
 
@@ -105,8 +105,8 @@ class CoreSolver:
     def _on_gaps(self, bits: Any, core: Array) -> Array:
         return sum_over_slabs(_on_gaps, bits, self.basis.step, self.basis, core)
 
-    def _system(self, bits: Any, on_product: Callable[[], object]) -> tuple[Function, BlockJacobi]:
-        """Return ``I − √G H √G``, and what it would be if the gaps were spread evenly."""
+    def _system(self, bits: Any, on_product: Callable[[], object]) -> Function:
+        """Return ``I − √G H √G``."""
         xp, root = namespace(self.values), self._root
 
         def product(batch: Array) -> Array:
@@ -115,31 +115,35 @@ class CoreSolver:
             images = xp.stack([root * self._on_gaps(bits, core) for core in cores])
             return batch - xp.reshape(images, batch.shape)
 
-        share = min(0.99, self.n_gaps / math.prod(self.basis.shape))
-        return Function(product), BlockJacobi.of(xp.reshape(1 - share * root * root, (-1,)), [])
+        return Function(product)
 
-    def _gap_core(
+    def _even_system(self) -> Array:
+        """Return the diagonal that the system would be if the gaps were spread evenly."""
+        share = min(0.99, self.n_gaps / math.prod(self.basis.shape))
+        return self.backend.xp.reshape(1 - share * self._root**2, (-1,))
+
+    def _solve(
         self,
         bits: Any,
-        pushed: Array,
+        rhs: Array,
         noise: float,
         tol: float,
         max_iter: int,
         on_product: Callable[[], object],
     ) -> tuple[Array, bool]:
-        xp, (system, guide) = namespace(pushed), self._system(bits, on_product)
-        rhs = xp.reshape(self._root * pushed, (1, -1))
+        """Return ``√G (I − √G H √G)⁻¹ rhs``, and whether it converged."""
+        xp = self.backend.xp
+        # A core can be as large as the grid, so the diagonals are made when needed and not kept.
         found = conjugate_gradients(
-            system,
-            rhs,
+            self._system(bits, on_product),
+            xp.reshape(rhs, (1, -1)),
             tol=tol,
             max_iter=max_iter,
-            preconditioner=guide,
-            metric=Diagonal(xp.reshape(1 + self.values, (-1,))),
+            preconditioner=Function(lambda residual: residual / self._even_system()),
+            metric=Function(lambda residual: residual * xp.reshape(1 + self.values, (-1,))),
             unit=noise * SPREADS_PER_TOL**2,
         )
-        moved = self._on_gaps(bits, self._root * xp.reshape(found.solution, pushed.shape))
-        return pushed + moved, found.converged
+        return self._root * xp.reshape(found.solution, rhs.shape), found.converged
 
     def project(self, values: Any, offset: float, scale: float) -> Array:
         """Return the core of an array, once it is normalised and its gaps are zero."""
@@ -154,13 +158,13 @@ class CoreSolver:
         on_product: Callable[[], object],
     ) -> tuple[Array, float, bool]:
         """Return the core of the filled grid, ``yᵀ U G Uᵀ (y + z)``, and whether it converged."""
-        core, converged, smoothed = known, True, self._root * self._root * known
+        core, converged = known, True
         if self.n_gaps:
             bits = self._held()
-            pushed = self._on_gaps(bits, smoothed)
-            gaps, converged = self._gap_core(bits, pushed, noise, tol, max_iter, on_product)
-            core = known + gaps
-        return core, total(smoothed * core), converged
+            rhs = self._root * self._on_gaps(bits, self._root**2 * known)
+            moved, converged = self._solve(bits, rhs, noise, tol, max_iter, on_product)
+            core = known + self._on_gaps(bits, self._root**2 * known + moved)
+        return core, total(self._root**2 * known * core), converged
 
     def deviations(self, seeds: Sequence[Sequence[int]], tol: float, max_iter: int) -> Any:
         """Yield the cores of posterior draws of the gaps for unit noise, and if each converged."""
@@ -169,11 +173,16 @@ class CoreSolver:
             white = sum_over_slabs(_white, bits, self.basis.step, self.basis, seed)
             # The square root of I − U G Uᵀ is I − U diag(1 − (1 + λ)^−½) Uᵀ.
             damped = self._on_gaps(bits, (1 - (1 + self.values) ** -0.5) * white[0, ...])
-            yield self._gap_core(bits, white[1, ...] - damped, 1.0, tol, max_iter, lambda: None)
+            pushed = white[1, ...] - damped
+            moved, converged = self._solve(
+                bits, self._root * pushed, 1.0, tol, max_iter, lambda: None
+            )
+            yield pushed + self._on_gaps(bits, moved), converged
 
     def log_determinant(self, seed: int, max_iter: int) -> tuple[float, bool]:
         """Estimate that of ``(I − U G Uᵀ)_ZZ``, which equals that of the system."""
-        system, guide = self._system(self._held(), lambda: None)
+        system = self._system(self._held(), lambda: None)
+        guide = BlockJacobi.of(self._even_system(), [])
         count = int(np.clip(2**22 // math.prod(self.basis.shape), 1, 64))
         rng = np.random.default_rng(seed)
         return lanczos_log_determinant(

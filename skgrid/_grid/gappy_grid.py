@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import asdict, replace
 from typing import Any, ClassVar, Self
 
@@ -365,9 +364,7 @@ class GappyGridGP(GridRegressor):
         model = GridCovariance(learned.covariance, problem.grid, settings.backend)
         saved = {"bits": gap_bits(values), "n_gaps": cube.size - survey.n_observed}
         posterior = StreamedPosterior(model, problem.factors, settings, saved)
-        require_streamable(
-            math.prod(posterior.spectrum.ranks()), settings.precision, is_dask(values)
-        )
+        require_streamable(posterior.n_modes, settings.precision, is_dask(values))
         posterior.fit(values, scaling.offset.item(), scaling.scale.item(), survey.squares)
         return _finish(self._record(problem, learned, posterior)[0], True), posterior
 

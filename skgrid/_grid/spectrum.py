@@ -88,11 +88,10 @@ class Spectrum:
         )
         return [max(1, int(total(flags))) for flags in kept]
 
-    def leading(self, ranks: list[int]) -> tuple[Kronecker, Array]:
-        """Return the basis and the grid of ``λ`` for the largest eigenvalues of each axis."""
-        bases = (basis[:, -rank:] for basis, rank in zip(self.basis.factors, ranks, strict=True))
-        values = outer([values[-rank:] for values, rank in zip(self.values, ranks, strict=True)])
-        return Kronecker(tuple(bases)), values
+    def leading(self, ranks: list[int]) -> tuple[list[Array], list[Array]]:
+        """Return each axis's strongest eigenvectors, and their eigenvalues."""
+        bases = [basis[:, -rank:] for basis, rank in zip(self.basis.factors, ranks, strict=True)]
+        return bases, [values[-rank:] for values, rank in zip(self.values, ranks, strict=True)]
 
     def noise_inverse(self) -> Kronecker:
         return Kronecker(
@@ -106,7 +105,8 @@ class Spectrum:
         ranks = self.ranks()
         if sum(ranks) > sum(self.shape) / 2:
             return Spectral(self.basis.cast(backend), backend.array(self.shrinkage))
-        basis, values = self.leading(ranks)
+        bases, axes = self.leading(ranks)
+        basis, values = Kronecker(tuple(bases)), outer(axes)
         smooth = Spectral(basis.cast(backend), backend.array(-values / (1 + values)))
         return Sum((self.noise_inverse().cast(backend), smooth))
 

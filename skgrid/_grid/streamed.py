@@ -49,24 +49,29 @@ class StreamedPosterior(GridPosterior):
     def n_observed(self) -> int:
         return self.grid.size - self.n_gaps
 
-    @cached_property
-    def spectrum(self) -> Spectrum:
+    def _spectrum(self) -> Spectrum:
         # A covariance of its own lets the kernel matrices go once they are diagonalised.
         return Spectrum(GridCovariance(self.hyperparameters, self.grid, self.backend))
 
     @cached_property
-    def _leading(self) -> tuple[tuple[Array, ...], Array]:
-        """The orthonormal eigenvectors and their ``λ``, in double precision.
+    def _leading(self) -> tuple[list[Array], list[Array]]:
+        """Each axis's orthonormal eigenvectors and their eigenvalues, in double precision.
 
         Predictions multiply them by the kernel, which would blow up any rounding in a weak one.
         """
-        basis, values = self.spectrum.leading(self.spectrum.ranks())
-        return (basis.factors[0] * self.hyperparameters.noise**0.5, *basis.factors[1:]), values
+        spectrum = self._spectrum()
+        (first, *rest), values = spectrum.leading(spectrum.ranks())
+        return [first * self.hyperparameters.noise**0.5, *rest], values
+
+    @property
+    def n_modes(self) -> int:
+        return math.prod(values.shape[0] for values in self._leading[1])
 
     @cached_property
     def solver(self) -> CoreSolver:
         backend = self.backend.with_precision(self.settings.precision)
-        return CoreSolver(*self._leading, self.saved["bits"], self.n_gaps, backend)
+        bases, values = self._leading
+        return CoreSolver(bases, outer(values), self.saved["bits"], self.n_gaps, backend)
 
     def fit(self, values: Any, offset: float, scale: float, squares: float) -> None:
         """Condition on an array whose observed cells, once normalised, have this sum of squares."""
@@ -140,10 +145,10 @@ class StreamedPosterior(GridPosterior):
 
     @cached_property
     def _shrinkage(self) -> Array:
-        return (1 / (self.hyperparameters.noise * (1 + self._leading[1])))[None, ...]
+        return (1 / (self.hyperparameters.noise * (1 + outer(self._leading[1]))))[None, ...]
 
     def _as_weights(self, core: Array) -> Array:
-        return core * Backend.of(core).array(self._shrinkage)
+        return (core / (self.hyperparameters.noise * (1 + self.solver.values)))[None, ...]
 
     def _moves(self, rotated: Kronecker, queries: Queries) -> Iterator[np.ndarray]:
         for draw in self.draws:
@@ -176,9 +181,9 @@ class StreamedPosterior(GridPosterior):
 
     def log_likelihood(self, rough: bool = False) -> float:
         noise, solver, settings = self.hyperparameters.noise, self.solver, self.settings
-        values, count = self._leading[1], self.n_observed
+        values, count = outer(self._leading[1]), self.n_observed
         if settings.logdet == "nystrom":
-            determinant = NystromDeterminant(self.spectrum, values, count).value()
+            determinant = NystromDeterminant(self._spectrum(), values, count).value()
         else:
             determinant = total(self.backend.xp.log1p(values)) + count * math.log(noise)
         if settings.logdet != "nystrom" and self.n_gaps:

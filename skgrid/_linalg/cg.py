@@ -59,10 +59,12 @@ def conjugate_gradients(
         active = size > goal
         if n_iter == max_iter or not to_host(xp.any(active)):
             break
+        del smoothed  # The product is the peak of memory, so it gets all the room there is.
         image = operator @ direction
         step = safe_ratio(energy, row_dots(direction, image), active)
         solution += step[:, None] * direction
         residual -= step[:, None] * image
+        del image
         previous = energy
         smoothed, energy, size = precondition(residual)
         weight = safe_ratio(energy, previous, active)
