@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.optimize
@@ -120,15 +120,22 @@ def newton(
     return Ascent(theta, n_iter, promised < min_gain, curvature, value)
 
 
-def revived(climb: Callable[[np.ndarray], Ascent], ascent: Ascent, start: np.ndarray) -> Ascent:
-    """Put parameters that ran off to a plateau back at ``start``, climb, and keep the better."""
-    idle = (np.diag(ascent.information) < DAMPING) & (ascent.theta > start + 2)
-    if not idle.any() or ascent.value is None:
-        return ascent
-    with contextlib.suppress(np.linalg.LinAlgError):
-        second = climb(np.where(idle, start, ascent.theta))
-        if second.value is not None and second.value > ascent.value:
-            return second
+def off_plateaus(
+    climb: Callable[[np.ndarray], Ascent], ascent: Ascent, start: np.ndarray, bounds: np.ndarray
+) -> Ascent:
+    """Climb again with parameters that ran off to a plateau moved, and keep the best.
+
+    They go back to ``start``, in case they matter after all, and then far along the plateau,
+    where damped steps only crawl.
+    """
+    for target in (start, np.minimum(bounds[:, 1], start + 15)):
+        idle = (np.diag(ascent.information) < DAMPING) & (ascent.theta > start + 2)
+        if not idle.any() or ascent.value is None:
+            break
+        with contextlib.suppress(np.linalg.LinAlgError):
+            other = climb(np.where(idle, target, ascent.theta))
+            if other.value is not None and other.value > ascent.value:
+                ascent = replace(other, n_iter=max(ascent.n_iter, other.n_iter))
     return ascent
 
 

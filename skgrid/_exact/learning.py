@@ -9,7 +9,7 @@ import numpy as np
 
 from .._base.dense import DenseGP
 from .._base.hyperparameters import Hyperparameters
-from .._base.optimize import Slope, added, newton, revived, with_prior
+from .._base.optimize import Slope, added, newton, off_plateaus, with_prior
 from .._base.search import Index, Metric
 from .._linalg.backend import Backend
 from .._linalg.threads import one_blas_thread
@@ -80,7 +80,7 @@ def learn(
             ascent = climb(model.theta)
             if precise and known is not None and not prior:
                 # A subset switches off weak columns, and with no prior nothing pulls them back.
-                ascent = revived(climb, ascent, start.theta)
+                ascent = off_plateaus(climb, ascent, start.theta, start.bounds)
         model, known = start.with_theta(ascent.theta), ascent.information / count
         n_iter = max(n_iter, ascent.n_iter)
     return model, n_iter, ascent.converged

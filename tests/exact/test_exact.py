@@ -71,6 +71,15 @@ def test_a_weak_column_that_the_first_subset_switches_off_comes_back(monkeypatch
     assert gp.log_marginal_likelihood() == pytest.approx(-90.905, abs=0.01)
 
 
+def test_a_column_that_says_nothing_ends_at_its_bound(monkeypatch):
+    monkeypatch.setattr("skgrid._exact.learning.FIRST_ROWS", 40)
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(300, 3))
+    values = np.sin(rows[:, 0]) + 0.2 * rng.normal(size=300)
+    gp = ExactGP(sk.ConstantKernel() * sk.RBF([1.0] * 3) + sk.WhiteKernel(0.1)).fit(rows, values)
+    assert np.exp(gp.kernel_.theta.max()) == pytest.approx(1e5, rel=0.01)
+
+
 def test_variances_from_neighbours_are_close_and_never_narrower(monkeypatch):
     monkeypatch.setattr("skgrid._exact.lazy.VARIANCE_NEIGHBORS", 100)
     exact, rough = (
