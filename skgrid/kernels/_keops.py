@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import contextlib
-import importlib
+import importlib.util
 import io
 import math
 import os
 import shutil
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -21,16 +23,25 @@ INSTALL = (
 )
 
 
+@contextlib.contextmanager
+def _compiling() -> Iterator[None]:
+    """Take turns at KeOps's cache, which has no lock, so no process loads a half-written file."""
+    from filelock import FileLock
+
+    folder = Path(os.environ.get("KEOPS_CACHE_FOLDER") or Path.home() / ".cache")
+    with FileLock(folder / "skgrid-keops.lock"), contextlib.redirect_stdout(io.StringIO()):
+        yield
+
+
 def load_keops() -> Any:
     """Return ``pykeops.numpy``, or say what to install."""
     if not (shutil.which(os.environ.get("CXX", "g++").split()[0]) or shutil.which("clang++")):
         raise ImportError(f"engine='keops' found no C++ compiler. {INSTALL}")
     try:
-        with contextlib.redirect_stdout(io.StringIO()):
-            keops = importlib.import_module("pykeops.numpy")
+        with _compiling() if importlib.util.find_spec("pykeops") else contextlib.nullcontext():
+            return importlib.import_module("pykeops.numpy")
     except ImportError as error:
-        raise ImportError(f"engine='keops' needs PyKeOps. {INSTALL}") from error
-    return keops
+        raise ImportError(f"engine='keops' needs PyKeOps and filelock. {INSTALL}") from error
 
 
 def require_keops(kernel: sk.Kernel, rows: Any) -> None:
@@ -52,10 +63,14 @@ def keops_product(kernel: sk.Kernel, left: Any, right: Any, batch: Any) -> np.nd
     # Each width of batch is a formula to compile, so widths are rounded up to a few.
     width = 1 if count == 1 else 16
     padded = np.pad(batch, ((0, -count % width), (0, 0))).reshape(-1, width, len(right))
-    matrix = _formula(keops, kernel, left, right) + 0 * keops.Vi(np.zeros((len(left), 1)))
-    with contextlib.redirect_stdout(io.StringIO()):
-        parts = [(matrix * keops.Vj(np.ascontiguousarray(part.T))).sum(1).T for part in padded]
-    return np.concatenate(parts)[:count]
+
+    def product(a: np.ndarray, b: np.ndarray, parts: np.ndarray) -> list[np.ndarray]:
+        matrix = _formula(keops, kernel, a, b) + 0 * keops.Vi(np.zeros((len(a), 1)))
+        return [(matrix * keops.Vj(np.ascontiguousarray(part.T))).sum(1).T for part in parts]
+
+    with _compiling():  # Two rows compile the formula, so the real product holds no lock.
+        product(left[:2], right[:2], padded[:1, :, :2])
+    return np.concatenate(product(left, right, padded))[:count]
 
 
 def _formula(keops: Any, kernel: Any, left: np.ndarray, right: np.ndarray) -> Any:

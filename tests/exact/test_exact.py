@@ -5,6 +5,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+from filelock import FileLock, Timeout
 from numpy.testing import assert_allclose
 from oracle import dense_gp
 from sklearn.exceptions import ConvergenceWarning
@@ -13,6 +14,7 @@ from sklearn.gaussian_process import kernels as sk
 
 from skgrid import ExactGP
 from skgrid.kernels import Coregional, Nugget, OnColumns
+from skgrid.kernels._keops import load_keops
 
 RNG = np.random.default_rng(0)
 X = np.c_[RNG.uniform(0, 4, (700, 2)), RNG.integers(3, size=700)]
@@ -111,6 +113,24 @@ def test_auto_takes_the_faster_engine_without_counting_compilation(clock, engine
     monkeypatch.setattr("skgrid.kernels._lazy.RACE_FROM_ROWS", 100)
     monkeypatch.setattr("skgrid.kernels._lazy.perf_counter", iter(clock).__next__)
     assert ExactGP(KERNELS["matern"], optimizer=None).fit(X, y).engine_ == engine
+
+
+def test_keops_compiles_under_a_lock_and_computes_outside_it(tmp_path, monkeypatch):
+    lazy, calls = load_keops().LazyTensor, set()
+    add_up = lazy.sum
+
+    def spy(self, axis):
+        try:
+            with FileLock(tmp_path / "skgrid-keops.lock", timeout=0):
+                calls.add((self.nj, "free"))
+        except Timeout:
+            calls.add((self.nj, "locked"))
+        return add_up(self, axis)
+
+    monkeypatch.setenv("KEOPS_CACHE_FOLDER", str(tmp_path))
+    monkeypatch.setattr(lazy, "sum", spy)
+    ExactGP(KERNELS["matern"], engine="keops", optimizer=None).fit(X[:50], y[:50])
+    assert calls == {(2, "locked"), (50, "free")}
 
 
 def test_a_short_solve_warns():
