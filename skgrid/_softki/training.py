@@ -56,9 +56,10 @@ class Trainer:
         move_points: bool,
     ) -> tuple[SoftModel, int, bool]:
         """Return the model, its steps, and whether it stopped by itself."""
-        # After freeing a block this large, glibc keeps smaller ones for reuse. Otherwise each step
+        # Once a block of up to 32 MiB is freed, glibc keeps that much for reuse. Otherwise each step
         # would get its arrays from the system afresh, which takes a fifth of the time.
-        np.empty(31 * 2**20, np.uint8)
+        weights = min(len(data), self.batch_size) * len(start.points)
+        np.empty(min(31 * 2**20, 128 * weights), np.uint8)
         rng, covariance, adam = np.random.default_rng(self.seed), start.covariance, Adam()
         count, width = len(covariance.theta), len(start.temperatures)
         centre = np.r_[covariance.theta, np.log(start.temperatures)]
