@@ -56,7 +56,7 @@ class Trainer:
         move_points: bool,
     ) -> tuple[SoftModel, int, bool]:
         """Return the model, its steps, and whether it stopped by itself."""
-        # Once a block of up to 32 MiB is freed, glibc keeps that much for reuse. Otherwise each step
+        # Once a block of up to 32 MiB is freed, glibc keeps as much for reuse. Otherwise each step
         # would get its arrays from the system afresh, which takes a fifth of the time.
         weights = min(len(data), self.batch_size) * len(start.points)
         np.empty(min(31 * 2**20, 128 * weights), np.uint8)
