@@ -3,9 +3,9 @@
 from . import datasets, kernels, metrics, model_selection, plot
 from ._coregional.large_linear import LargeLinearGP
 from ._exact.exact import ExactGP
-from ._grid.gappy_grid import GappyGridGP
-from ._grid.imputer import GridImputer
-from ._grid.latent_kronecker import LatentKroneckerGP
+from ._grid.estimators.gappy_grid import GappyGridGP
+from ._grid.estimators.imputer import GridImputer
+from ._grid.estimators.latent_kronecker import LatentKroneckerGP
 from ._neighbors.classifier import NearestNeighborGPClassifier
 from ._neighbors.regressor import NearestNeighborGP
 from ._softki.softki import SoftKIGP

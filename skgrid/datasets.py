@@ -84,7 +84,8 @@ def make_stations(
     require_count(n_stations=n_stations, n_days=n_days)
     require_share(gaps=gaps)
     rng = np.random.default_rng(seed_from(random_state))
-    sites, days = rng.uniform([42, -5], [52, 10], (n_stations, 2)).round(3), np.arange(n_days)
+    sites = rng.uniform([42, -5], [52, 10], (n_stations, 2)).round(3)
+    days = np.arange(n_days)
     shocks = covariance_root(Matern(6.0)(sites)) @ rng.normal(size=(n_stations, n_days))
     weather = 3 * lfilter([0.6], [1, -0.8], shocks)
     climate = 11 - 0.7 * (sites[:, :1] - 47) - 9 * np.cos(2 * np.pi * (days - 15) / 365.25)
@@ -123,7 +124,8 @@ def make_membrane(
     """
     rows, columns, frames = shape
     require_count(rows=rows, columns=columns, frames=frames)
-    rng, modes = np.random.default_rng(seed_from(random_state)), np.arange(1, 7)
+    rng = np.random.default_rng(seed_from(random_state))
+    modes = np.arange(1, 7)
     pitch = np.hypot(modes[:, None], modes)[..., None]
     swing = np.cos(pitch * np.linspace(0, 1, frames) + rng.uniform(0, 2 * np.pi, pitch.shape))
     swing *= rng.normal(size=pitch.shape) / pitch

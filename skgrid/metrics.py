@@ -185,7 +185,9 @@ class _Scorer:
     """Scores each row equally, whatever weights the fit had."""
 
     def __init__(self, name: str, metric: Callable[..., float], sign: int) -> None:
-        self.name, self.metric, self.sign = name, metric, sign
+        self.name = name
+        self.metric = metric
+        self.sign = sign
 
     def __call__(self, estimator: Any, X: Any, y_true: Any) -> float:
         if self.metric is smse:

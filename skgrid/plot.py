@@ -48,8 +48,13 @@ class SeriesDisplay:
         xlabel: str = "",
         ylabel: str = "",
     ) -> None:
-        self.x, self.mean, self.std, self.y = x, mean, std, y
-        self.coverage, self.xlabel, self.ylabel = coverage, xlabel, ylabel
+        self.x = x
+        self.mean = mean
+        self.std = std
+        self.y = y
+        self.coverage = coverage
+        self.xlabel = xlabel
+        self.ylabel = ylabel
 
     @classmethod
     def from_estimator(
@@ -143,8 +148,13 @@ class GridSliceDisplay:
         xlabel: str = "",
         ylabel: str = "",
     ) -> None:
-        self.rows, self.columns, self.xlabel, self.ylabel = rows, columns, xlabel, ylabel
-        self.data, self.mean, self.std = data, mean, std
+        self.rows = rows
+        self.columns = columns
+        self.xlabel = xlabel
+        self.ylabel = ylabel
+        self.data = data
+        self.mean = mean
+        self.std = std
 
     @classmethod
     def from_estimator(
@@ -230,7 +240,9 @@ class CalibrationDisplay:
     """
 
     def __init__(self, nominal: np.ndarray, observed: np.ndarray, *, name: str = "Model") -> None:
-        self.nominal, self.observed, self.name = nominal, observed, name
+        self.nominal = nominal
+        self.observed = observed
+        self.name = name
 
     @classmethod
     def from_estimator(

@@ -32,8 +32,8 @@ def test_coverage_and_smse_skip_gaps_and_average_outputs():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (([1], [1], [0]), "positive"),
-        (([1], [1, 2], [1]), "shape"),
+        (([1], [1], [0]), "std must be positive"),
+        (([1], [1, 2], [1]), "mean has shape .* but y_true has"),
         (([np.nan], [1], [1]), "no finite"),
     ],
 )

@@ -40,8 +40,8 @@ def test_hiding_ends_is_harder_than_hiding_at_random():
     [
         (SeriesEndSplit(time="day"), "time names column 'day'"),
         (SeriesEndSplit(99), "12 group"),
-        (SeriesEndSplit(test_size=2), "test_size"),
-        (GridBlockSplit(block_size=3), "block_size"),
+        (SeriesEndSplit(test_size=2), "test_size must be at least 0 and below 1"),
+        (GridBlockSplit(block_size=3), "block_size must map columns to sizes"),
         (GridBlockSplit(1), "left to train"),
     ],
 )

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import skgrid
-from skgrid._base.estimator import FORMAT_VERSION
+from skgrid._saving.records import FORMAT_VERSION
 
 FOLDER = Path(__file__).parent / "saved"
 X = np.indices((8, 10)).reshape(2, -1).T.astype(float)
@@ -18,7 +18,7 @@ Y = np.where(np.arange(160).reshape(80, 2) % 7, np.column_stack([y, y**2]), np.n
 
 
 def streamed():
-    with patch("skgrid._grid.gappy_grid.STREAM_FROM_CELLS", 1):
+    with patch("skgrid._plan.thresholds.STREAM_FROM_CELLS", 1):
         return skgrid.GappyGridGP().fit_grid(Y[:, 0].reshape(8, 10))
 
 

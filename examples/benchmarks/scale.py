@@ -28,7 +28,7 @@ from skgrid import (
     datasets,
     metrics,
 )
-from skgrid._grid.factors import find_factors
+from skgrid._grid.data.factors import find_factors
 from skgrid._linalg.operators import Kronecker
 from skgrid._tables.table import read_table
 

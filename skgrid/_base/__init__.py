@@ -1,1 +1,1 @@
-"""What the estimators share: prediction, scaling, optimisers, progress and saving."""
+"""The scikit-learn API that the estimators share."""

@@ -5,7 +5,8 @@ from __future__ import annotations
 import functools
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import is_dataclass, replace
 from numbers import Integral, Real
 from typing import Any, ClassVar, TypeVar, cast
 
@@ -16,12 +17,15 @@ from sklearn.utils import check_random_state
 from sklearn.utils._param_validation import Interval, StrOptions
 from sklearn.utils.validation import check_is_fitted
 
+from .._inference.learning import Learner
 from .._linalg.backend import select_backend, using
 from .._linalg.cuda import DeviceError
+from .._model.parameters import Parameters
+from .._plan.plan import Plan
 from .._tables.frames import Frame
 from .._tables.schema import Schema
+from .summary import Summary
 
-FORMAT_VERSION = 1
 SOLVER_ITERATIONS = 5_000
 
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -87,30 +91,24 @@ def on_device(method: Method) -> Method:
             precision_from(getattr(self, "dtype", "auto"))
             device = self.device
         else:
-            device = _device_record(vars(self).get("_state", {})).get("device", "cpu")
+            device = self._state["plan"].device if hasattr(self, "_state") else "cpu"
         with using(device):
             return method(self, *arguments, **keywords)
 
     return cast(Method, wrapped)
 
 
-def _device_record(state: dict[str, Any]) -> dict[str, Any]:
-    """Return the part of a state that names its device."""
-    if isinstance(state.get("model"), Estimator):
-        return _device_record(state["model"]._state)
-    return state if "device" in state else state.get("settings", {})
-
-
 def _bytes_in(value: Any) -> int:
+    value = vars(value) if is_dataclass(value) else value
     if isinstance(value, dict | list | tuple):
         return sum(map(_bytes_in, value.values() if isinstance(value, dict) else value))
     return value.nbytes if isinstance(value, np.ndarray) else sys.getsizeof(value)
 
 
 class Estimator(BaseEstimator):
-    """A fitted estimator is its public attributes plus ``_state``, which holds only plain data.
+    """A fitted estimator is its public attributes plus ``_state``, which is what gets saved.
 
-    ``_posterior`` is built from those two, by the same code after a fit and after loading.
+    Every state has a "schema" and a "plan". ``_posterior`` can be built again from those two.
     """
 
     _parameter_constraints: ClassVar[dict[str, Any]] = COMMON_CONSTRAINTS
@@ -131,14 +129,45 @@ class Estimator(BaseEstimator):
         """Build the posterior from the attributes of a fitted model. It must be quick."""
         raise NotImplementedError
 
-    def _solver_iterations(self) -> int:
-        """``max_iter`` limits the optimiser if there is one, and else the solver."""
+    def _plan(self, solver: str, **choices: Any) -> Plan:
+        """Return the plan that the arguments ask for."""
+        # max_iter limits the optimiser if there is one, and else the solver.
         most = self.max_iter or SOLVER_ITERATIONS
-        return most if self.optimizer is None else max(most, SOLVER_ITERATIONS)
+        return Plan(
+            solver,
+            self.device,
+            tol=float(getattr(self, "tol", Plan.tol)),
+            max_solver_iter=most if self.optimizer is None else max(most, SOLVER_ITERATIONS),
+            precision=precision_from(getattr(self, "dtype", "auto")),
+            seed=seed_from(self.random_state),
+            verbose=int(self.verbose),
+            **choices,
+        )
+
+    def _learner(self, start: Parameters, max_iter: int = 100) -> Learner:
+        """Return the learning loop. The default kernels get a prior, and a user's own none."""
+        centre = start.theta if self.kernel is None else None
+        return Learner(self.max_iter or max_iter, self.verbose, centre)
+
+    def _describe(self) -> Iterator[str]:
+        """Yield the lines of `summary` after the first."""
+        raise NotImplementedError
+
+    @on_device
+    def summary(self) -> str:
+        """Describe the fit: its data, solver, convergence, length scales and noise.
+
+        Returns
+        -------
+        str
+            A few lines of text. Length scales are in the units of ``X``, or in days.
+        """
+        check_is_fitted(self)
+        return Summary("\n".join([type(self).__name__, *self._describe()]))
 
     def _adopt(self, schema: Schema, fitted: dict[str, Any], posterior: Any = None) -> None:
         """Replace the previous fit in one step, so that a failure leaves it whole."""
-        fitted["_state"]["columns"] = schema.to_plain()
+        fitted["_state"]["schema"] = schema
         fitted["n_features_in_"] = len(schema.columns)
         if schema.names:
             fitted["feature_names_in_"] = np.array(schema.names, dtype=object)
@@ -148,7 +177,7 @@ class Estimator(BaseEstimator):
 
     def _open(self, X: Any) -> tuple[Schema, Frame]:
         check_is_fitted(self)
-        schema = Schema.from_plain(self._state["columns"])
+        schema = self._state["schema"]
         return schema, schema.open(X, type(self).__name__)
 
     def __sizeof__(self) -> int:
@@ -156,31 +185,28 @@ class Estimator(BaseEstimator):
         return 1024 + _bytes_in(vars(self).get("_state"))
 
     def __getstate__(self) -> dict[str, Any]:
-        saved = {name: value for name, value in vars(self).items() if name != "_posterior"}
-        return saved | {"_format_version": FORMAT_VERSION}
+        from .._saving import write  # The formats know every method, so they lie above this layer.
+
+        return write({name: value for name, value in vars(self).items() if name != "_posterior"})
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
-        saved = dict(saved)
-        version = saved.pop("_format_version")
-        if version > FORMAT_VERSION:
-            raise ValueError(
-                f"This model was saved in format {version}, and this skgrid reads formats up to "
-                f"{FORMAT_VERSION}. Upgrade skgrid to load it."
-            )
+        from .._saving import read
+
         # An argument that was added since the model was saved takes its default.
-        self.__dict__ = {**vars(type(self)()), **saved}
-        if "_state" not in saved:
+        ours = next(kind for kind in type(self).__mro__ if kind.__module__ == "skgrid")
+        self.__dict__ = vars(ours()) | read(saved)
+        if not hasattr(self, "_state"):
             return
-        record = _device_record(saved["_state"])
+        plan = self._state["plan"]
         try:
-            select_backend(record["device"])
+            select_backend(plan.device)
         except DeviceError:
             warnings.warn(
-                f"This model was fitted on device={record['device']!r}, which this machine lacks. "
+                f"This model was fitted on device={plan.device!r}, which this machine lacks. "
                 "It will predict on the CPU.",
                 UserWarning,
                 stacklevel=2,
             )
-            record["device"] = "cpu"
-        with using(record["device"]):
-            self._posterior = self._restore(saved)
+            self._state["plan"] = plan = replace(plan, device="cpu")
+        with using(plan.device):
+            self._posterior = self._restore(self.__dict__)

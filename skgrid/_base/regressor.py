@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
 from numbers import Real
 from typing import Any, Self
 
@@ -15,68 +13,14 @@ from numpy.typing import ArrayLike
 from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import check_is_fitted
 
-from .._linalg.backend import covariance_root
-from .._tables.limits import require_memory
+from .._inference.posterior import Posterior
+from .._linalg.parallel import in_parallel
+from .._plan.memory import require_memory
 from .._tables.schema import read_numbers
-from .._tables.table import Scaling, Table, read_table, read_weights, require_length
+from .._tables.table import Table, read_table, read_weights, require_length
 from .estimator import Estimator, on_device, require_count, seed_from
-from .parallel import in_parallel
-
-
-class Posterior(ABC):
-    """A fitted GP. Results have a row for each input and a column for each output."""
-
-    n_outputs: int
-
-    @abstractmethod
-    def moments(self, X: np.ndarray, spread: bool) -> tuple[np.ndarray, np.ndarray | None]:
-        """Return the mean and, if ``spread``, the variance without the white noise."""
-
-    @abstractmethod
-    def noise(self, X: np.ndarray) -> np.ndarray:
-        """Return the white noise variance of a new observation."""
-
-    @abstractmethod
-    def covariance(self, X: np.ndarray, outputs: Sequence[int]) -> np.ndarray:
-        """Return the joint covariance of some outputs, ordered by row and then by output."""
-
-    def predictive(
-        self, X: np.ndarray, spread: bool, include_noise: bool
-    ) -> tuple[np.ndarray, np.ndarray | None]:
-        """Return `moments`, with the noise added on request."""
-        mean, variance = self.moments(X, spread)
-        if variance is not None and include_noise:
-            variance = variance + self.noise(X)
-        return mean, variance
-
-    def consistent_covariance(self, X: np.ndarray, outputs: Sequence[int]) -> np.ndarray:
-        """Return `covariance`, rescaled so that its diagonal is exactly that of `moments`."""
-        size = len(X) * len(outputs)
-        require_memory(
-            40 * size**2,
-            f"A joint covariance of {size:,} values",
-            "Ask for fewer rows at a time, or use return_std=True.",
-        )
-        covariance = self.covariance(X, outputs)
-        covariance = (covariance + covariance.T) / 2
-        variance = self.moments(X, True)[1][:, outputs].ravel()  # type: ignore[index]
-        # Where rounding has eaten the variance, the rest of that row is rounding too.
-        ratio = np.sqrt(variance / np.maximum(np.diag(covariance), variance / 100))
-        covariance *= np.outer(ratio, ratio)
-        np.fill_diagonal(covariance, variance)
-        return covariance
-
-    def sample(self, X: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Return joint draws, with shape (rows, outputs, count)."""
-        root = covariance_root(self.consistent_covariance(X, range(self.n_outputs)))
-        deviations = root @ rng.standard_normal((len(root), count))
-        return self.moments(X, False)[0][..., None] + deviations.reshape(len(X), -1, count)
-
-
-def remaining(prior: np.ndarray, explained: np.ndarray) -> np.ndarray:
-    """Return ``prior − explained``, with its rounding error added in, which makes it positive."""
-    return np.hypot(prior - explained, 4 * np.finfo(float).eps * prior + np.finfo(float).tiny)
 
 
 @contextmanager
@@ -94,6 +38,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, Estimator):
     """A subclass provides ``_fit`` and ``_restore``."""
 
     normalize_y: bool
+    noise_: Any
     _posterior: Posterior
 
     def _fit(self, table: Table) -> tuple[dict[str, Any], Posterior | None]:
@@ -129,7 +74,9 @@ class Regressor(MultiOutputMixin, RegressorMixin, Estimator):
             table = table.mute_constant_outputs()
         with explain_failures():
             fitted, posterior = self._fit(table)
-        fitted["_state"].setdefault("scaling", asdict(table.scaling))
+        state = fitted["_state"]
+        state.setdefault("target_map", table.target_map)
+        state["likelihood_offset"] = table.log_weight_change / 2
         self._adopt(table.schema, fitted, posterior)
         return self
 
@@ -161,22 +108,21 @@ class Regressor(MultiOutputMixin, RegressorMixin, Estimator):
         if return_std and return_cov:
             raise RuntimeError("At most one of return_std or return_cov can be requested.")
         schema, frame = self._open(X)
-        scaling, spread = Scaling(**self._state["scaling"]), None
-        if return_cov:
-            spread = self._covariances(schema.encode(frame), include_noise) * scaling.scale**2
-        mean = np.empty((frame.shape[0], len(scaling.scale)))
-        if return_std:
-            spread = np.empty_like(mean)
+        target_map = self._state["target_map"]
+        if return_cov:  # First, since it may be refused.
+            covariances = self._covariances(schema.encode(frame), include_noise)
+        results = np.empty((1 + bool(return_std), frame.shape[0], len(target_map.scale)))
         jobs = ((self, *chunk, return_std, include_noise) for chunk in schema.chunks(frame))
-        for rows, centre, variance in in_parallel(_predict_chunk, jobs, self.n_jobs):
-            mean[rows] = scaling.offset + scaling.scale * centre
-            if variance is not None and spread is not None:
-                spread[rows] = scaling.scale * np.sqrt(variance)
-        squeeze = (..., 0) if scaling.flat else ...
-        return mean[squeeze] if spread is None else (mean[squeeze], spread[squeeze])
+        for rows, moments in in_parallel(_predict_chunk, jobs, self.n_jobs):
+            results[:, rows] = moments
+        mean, *spread = map(target_map.shaped, results)
+        if return_cov:
+            spread = [target_map.shaped(covariances * target_map.scale**2)]
+        return (mean, *spread) if spread else mean
 
     def _covariances(self, inputs: np.ndarray, include_noise: bool) -> np.ndarray:
-        posterior, count = self._posterior, len(inputs)
+        posterior = self._posterior
+        count = len(inputs)
         require_memory(
             8 * count**2 * (4 + 3 * posterior.n_outputs),
             f"return_cov for {count:,} rows",
@@ -196,15 +142,18 @@ class Regressor(MultiOutputMixin, RegressorMixin, Estimator):
         X : array-like or data frame of shape (n_samples, n_features)
             The same columns as in `fit`.
         coverage : float, default=0.95
-            The probability inside the interval.
+            The probability inside the interval. For counts it is at least this, ends included.
 
         Returns
         -------
         lower, upper : ndarray of shape (n_samples,) or (n_samples, n_outputs)
         """
-        width = half_width(coverage)
-        mean, std = self.predict(X, return_std=True)
-        return mean - width * std, mean + width * std
+        half_width(coverage)
+        schema, frame = self._open(X)
+        shares = np.array([1 - coverage, 1 + coverage]) / 2
+        jobs = ((self, inputs, shares) for _, inputs in schema.chunks(frame))
+        lower, upper = np.hstack(list(in_parallel(_quantiles_of_chunk, jobs, self.n_jobs)))
+        return lower, upper
 
     @on_device
     def sample_y(self, X: Any, n_samples: int = 1, random_state: Any = 0) -> np.ndarray:
@@ -225,17 +174,14 @@ class Regressor(MultiOutputMixin, RegressorMixin, Estimator):
         """
         require_count(n_samples=n_samples)
         schema, frame = self._open(X)
-        scaling, rng = (
-            Scaling(**self._state["scaling"]),
-            np.random.default_rng(seed_from(random_state)),
-        )
-        size = frame.shape[0] * len(scaling.scale) * n_samples
+        target_map = self._state["target_map"]
+        rng = np.random.default_rng(seed_from(random_state))
+        size = frame.shape[0] * len(target_map.scale) * n_samples
         require_memory(
             24 * size, f"Drawing {size:,} values", "Lower n_samples, or pass fewer rows."
         )
         draws = self._posterior.sample(schema.encode(frame), int(n_samples), rng)
-        draws = scaling.offset[:, None] + scaling.scale[:, None] * draws
-        return draws[:, 0] if scaling.flat else draws
+        return np.moveaxis(target_map.shaped(target_map.to_user(draws)), 0, -1)
 
     def score(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> float:
         """Return R² on the values of ``y`` that are not NaN, averaged over outputs.
@@ -253,7 +199,8 @@ class Regressor(MultiOutputMixin, RegressorMixin, Estimator):
         -------
         float
         """
-        mean, truth = self.predict(X), read_numbers(y, "y")[1]
+        mean = self.predict(X)
+        truth = read_numbers(y, "y")[1]
         require_length(truth, len(mean), "y")
         weights = read_weights(sample_weight, len(mean))
         pairs = zip(truth.reshape(len(mean), -1).T, mean.reshape(len(mean), -1).T, strict=True)
@@ -267,11 +214,36 @@ class Regressor(MultiOutputMixin, RegressorMixin, Estimator):
         return float(np.mean(scores))
 
 
+class WithLikelihood(Regressor):
+    """A regressor that solves with all of its data, and so knows their likelihood."""
+
+    @on_device
+    def log_marginal_likelihood(self) -> float:
+        """Return the log density of the normalised training targets under the fitted model.
+
+        It is exact for a dense solve, for a grid without gaps, and for a small grid. Otherwise its
+        log determinant is an unbiased Lanczos estimate.
+
+        Returns
+        -------
+        float
+        """
+        check_is_fitted(self)
+        return self._posterior.solver.log_likelihood() + self._state["likelihood_offset"]
+
+
 @on_device
 def _predict_chunk(
     model: Regressor, rows: slice, inputs: np.ndarray, spread: bool, include_noise: bool
-) -> tuple[slice, np.ndarray, np.ndarray | None]:
-    return rows, *model._posterior.predictive(inputs, spread, include_noise)
+) -> tuple[slice, list[np.ndarray]]:
+    moments = model._posterior.moments(inputs, spread, include_noise)
+    return rows, model._state["target_map"].moments(*moments)
+
+
+@on_device
+def _quantiles_of_chunk(model: Regressor, inputs: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    target_map = model._state["target_map"]
+    return target_map.shaped(target_map.to_user(model._posterior.quantiles(inputs, shares)))
 
 
 def predict_with_std(estimator: Any, X: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from .._linalg.toeplitz import even_step
-from .._tables.table import Observations
+from .._tables.observations import Observations
 from ..kernels._evaluate import evaluate
 from .model import Mixture
 
@@ -37,7 +37,8 @@ class EvenGrid:
     @classmethod
     def spanning(cls, inputs: np.ndarray, counts: np.ndarray) -> EvenGrid:
         """Put ``counts`` nodes from the least to the greatest value of each column."""
-        low, spans = inputs.min(axis=0), np.ptp(inputs, axis=0)
+        low = inputs.min(axis=0)
+        spans = np.ptp(inputs, axis=0)
         counts = np.where(spans > 0, counts, 1)
         steps = np.where(
             spans > 0, spans / np.maximum(counts - 1, 1), 1e-9 * np.maximum(np.abs(low), 1)
@@ -65,8 +66,10 @@ class EvenGrid:
         self, inputs: np.ndarray, outputs: np.ndarray, n_outputs: int
     ) -> scipy.sparse.csr_array:
         """Return ``W``, with a column for each output and node. The grid must cover the inputs."""
-        count, places = len(inputs), (inputs - self.origin) / self.steps
-        columns, values = outputs[:, None].astype(np.int32), np.ones((count, 1))
+        count = len(inputs)
+        places = (inputs - self.origin) / self.steps
+        columns = outputs[:, None].astype(np.int32)
+        values = np.ones((count, 1))
         for place, size in zip(places.T, self.shape, strict=True):
             left = np.clip(np.floor(place), 1, size - 3)
             nodes = (left[:, None] + np.arange(-1, 3)).astype(np.int32)
@@ -90,10 +93,8 @@ def choose_grid(model: Mixture, data: Observations) -> tuple[EvenGrid, float]:
         round(s / step) + 1 if (step := even_step(x, 1e-6)) else np.inf
         for s, x in zip(spans, data.inputs.T, strict=True)
     ]
-    counts, most = (
-        np.minimum(16.0, exact),
-        MOST_NODES / model.n_outputs / max(1, model.n_outputs / 8),
-    )
+    counts = np.minimum(16.0, exact)
+    most = MOST_NODES / model.n_outputs / max(1, model.n_outputs / 8)
     while True:
         errors = [
             0.0
@@ -101,7 +102,8 @@ def choose_grid(model: Mixture, data: Observations) -> tuple[EvenGrid, float]:
             else _midpoint_error(model, axis, spans / np.maximum(counts - 1, 1))
             for axis, (count, limit) in enumerate(zip(counts, exact, strict=True))
         ]
-        axis, finer = int(np.argmax(errors)), counts.copy()
+        axis = int(np.argmax(errors))
+        finer = counts.copy()
         finer[axis] = min(math.ceil(1.3 * counts[axis]), exact[axis])
         if sum(errors) <= ERROR_SHARE or np.prod(finer + 3) > most:
             return EvenGrid.spanning(data.inputs, counts), sum(errors)

@@ -3,34 +3,42 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import asdict
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.base import clone
 from sklearn.gaussian_process.kernels import Kernel
 
-from .._base.estimator import AUTO, COMMON_CONSTRAINTS, COUNT, one_of, seed_from
-from .._base.progress import warn_unconverged
-from .._base.regressor import Posterior, Regressor
-from .._linalg.backend import select_backend, to_host
+from .._base.estimator import AUTO, COMMON_CONSTRAINTS, COUNT, one_of
+from .._base.regressor import WithLikelihood
+from .._base.summary import kernel_lines, noise_lines, solver_line
+from .._inference.dense import DenseSolver
+from .._inference.learning import Learner
+from .._inference.posterior import Posterior
+from .._inference.rules import AdaDelta
+from .._inference.solver import LinearSolver
+from .._model.slope import Slope
+from .._plan.choose import plan_mixture
+from .._plan.memory import require_memory
+from .._plan.plan import Plan
 from .._tables.columns import Column, as_given
-from .._tables.limits import MOST_DENSE_ROWS, TooLargeError, require_memory
-from .._tables.table import Observations, Scaling, Table, read_long_table
-from .dense import DenseMixture
+from .._tables.observations import Observations
+from .._tables.schema import Schema
+from .._tables.table import Table, read_long_table
+from .._tables.targets import TargetMap
 from .interpolation import EvenGrid, choose_grid
-from .learning import learn_by_adadelta, learn_by_newton
+from .learning import learn_mixture
 from .model import Mixture
-from .posterior import LongPosterior, WidePosterior
+from .posterior import LongPosterior, OutputColumn
 from .representations import cheapest_representation
+from .solver import InterpolatedSolver
 from .start import starting_mixture
-from .structured import Iteration, StructuredMixture
-
-DENSE_UP_TO = 4_000
-N_PROBES = 10
+from .windows import MixtureVariance
 
 
-class LargeLinearGP(Regressor):
+class LargeLinearGP(WithLikelihood):
     """A linear model of coregionalisation, for many outputs over one to three inputs.
 
     The covariance of outputs ``d`` and ``e`` is ``Σ_q B_q[d, e] · k_q(x, z)``, where each
@@ -62,7 +70,7 @@ class LargeLinearGP(Regressor):
     representation : {"auto", "sum", "bt", "slfm"}, default="auto"
         How to multiply on the grid. They agree to rounding, and "auto" follows the paper's rule.
     solver : {"auto", "cg", "minres", "dense"}, default="auto"
-        "auto" is "dense", which is exact, up to 4,000 observations, and then "cg".
+        "auto" is "dense", which is exact, for a few thousand observations, and then "cg".
     optimizer : {"auto", "adadelta", None}, default="auto"
         "auto" takes Newton steps on the exact likelihood, of patches if the data is large.
         "adadelta" is the paper's method. None keeps everything as given.
@@ -70,7 +78,7 @@ class LargeLinearGP(Regressor):
         The most optimiser steps (100 if None). With ``optimizer=None`` it is instead the most
         iterations of a solve, which is otherwise 5,000 or ``max_iter`` if that is larger.
     tol : float, default=1e-4
-        The accuracy of the final solves.
+        The accuracy of the final solves. It has no effect on the dense solver.
     dtype : {"auto", "float32", "float64"}, default="auto"
         Has no effect: these solves need double precision.
     device : str, default="cpu"
@@ -182,80 +190,57 @@ class LargeLinearGP(Regressor):
         return read_long_table(X, y, sample_weight, self.output_column, self.normalize_y)
 
     def _fit(self, table: Table) -> tuple[dict[str, Any], Posterior | None]:
-        columns = list(table.schema.columns)
-        state: dict[str, Any] = {"device": self.device}
-        outputs: Any = np.arange(table.n_outputs)
-        if table.long is not None:
-            position, levels = table.long
-            outputs = as_given(columns.pop(position), levels)
-            state |= {
-                "long": (position, levels, asdict(table.scaling)),
-                "scaling": asdict(Scaling(np.zeros(1), np.ones(1), True)),
-            }
+        columns = _input_columns(table.schema, table.long and table.long[0])
         data = table.observations()
         learning = self.optimizer is not None and table.informative
         names = ("kernel", "private_kernel", "rank", "coregionalization", "noise")
-        model = starting_mixture(
-            table, columns, learning=learning, **{name: getattr(self, name) for name in names}
-        )
-        solver, n_iter = self._choose_solver(model, data, columns), 1
+        given = {name: getattr(self, name) for name in names}
+        model = starting_mixture(table, columns, learning=learning, **given)
+        plan = self._settle(model, table, columns)
+        learner = Learner(1)
         if learning:
-            model, n_iter = self._learn(model, data, solver)
-        engine = self._engine(model, data, solver, self.tol, warn=True)
-        state |= {
-            "model": {
-                name: getattr(model, name) for name in ("kernels", "couplings", "noise", "unit")
-            },
-            "data": vars(data).copy(),
-            "weights": to_host(WidePosterior(engine).weights),
-        }
-        fitted = {
-            "solver_": solver,
-            "n_iter_": n_iter,
-            "outputs_": outputs,
+            with self._learner(model) as learner:
+                model = self._learn(learner, model, data, plan)
+        solver = self._solver(model, table.final_observations(), plan, warn=True)
+        state = {"model": model, "data": solver.data, "plan": plan, "weights": solver.condition()}
+        state["converged"] = learner.converged and solver.converged
+        fitted = self._learned_attributes(model) | {
+            "solver_": plan.solver,
+            "n_iter_": learner.n_iter,
+            "outputs_": np.arange(table.n_outputs),
             "representation_": None,
             "grid_size_": None,
+            "_state": state,
         }
-        if isinstance(engine, StructuredMixture):
-            state |= {"grid": vars(engine.grid).copy(), "iteration": asdict(engine.iteration)}
-            fitted |= {
-                "representation_": engine.iteration.representation,
-                "grid_size_": tuple(n - 3 for n in engine.grid.shape),
-            }
-        return fitted | self._learned_attributes(model) | {"_state": state}, _posterior(
-            engine, state
-        )
+        if isinstance(solver, InterpolatedSolver):
+            state |= {"grid": solver.grid, "plan": solver.plan}
+            fitted["representation_"] = solver.plan.representation
+            fitted["grid_size_"] = tuple(n - 3 for n in solver.grid.shape)
+        if table.long is not None:
+            position, levels = table.long
+            state["long"] = OutputColumn(position, levels, table.target_map)
+            state["target_map"] = TargetMap.identity()
+            fitted["outputs_"] = as_given(table.schema.columns[position], levels)
+        return fitted, _posterior(solver, state)
 
-    def _choose_solver(self, model: Mixture, data: Observations, columns: list[Column]) -> str:
-        count, obstacle = len(data), None
+    def _settle(self, model: Mixture, table: Table, columns: list[Column]) -> Plan:
+        obstacle = ""
         if len(columns) > 3:
             obstacle = f"it has {len(columns)} input columns, and a grid can span three"
         elif any(column.kind == "label" for column in columns):
             obstacle = "a column of labels cannot be interpolated (is it the output_column?)"
         elif not all(kernel.is_stationary() for kernel in model.kernels):
             obstacle = "a kernel is not stationary"
-        small = count <= (MOST_DENSE_ROWS if obstacle else DENSE_UP_TO)
-        if self.solver == "dense" or (self.solver == "auto" and small):
-            require_memory(
-                70.0 * count**2, f"The dense solver on {count:,} observations", "Fit on fewer rows."
-            )
-            return "dense"
-        if obstacle:
-            raise TooLargeError(
-                f"These {count:,} observations cannot use a grid: {obstacle}. The dense solver "
-                f"takes {MOST_DENSE_ROWS:,}, and would need {70 * count**2 / 1e9:,.0f} GB. Use "
-                "NearestNeighborGP, or LatentKroneckerGP if the rows form a grid."
-            )
-        need = count * (30.0 * 4 ** len(columns) + 200)
-        require_memory(need, f"Interpolating {count:,} observations", "Fit on fewer rows.")
-        return "cg" if self.solver == "auto" else self.solver
+        plan = self._plan(self.solver, representation=self.representation)
+        stored = len(model.terms) * len(table.inputs) ** 2
+        return plan_mixture(plan, len(table.values), len(columns), stored, obstacle)
 
-    def _engine(
-        self, model: Mixture, data: Observations, solver: str, tol: float, warn: bool = False
-    ) -> DenseMixture | StructuredMixture:
-        backend, count = select_backend(self.device), data.inputs.shape[1]
-        if solver == "dense":
-            return DenseMixture(model, data, backend)
+    def _solver(
+        self, model: Mixture, data: Observations, plan: Plan, warn: bool = False
+    ) -> DenseSolver | InterpolatedSolver:
+        if plan.solver == "dense":
+            return DenseSolver(model, data, plan.backend)
+        count = data.inputs.shape[1]
         if self.grid_size is None:
             grid, error = choose_grid(model, data)
             if warn and error > 0.5:
@@ -271,42 +256,26 @@ class LargeLinearGP(Regressor):
             grid = EvenGrid.spanning(data.inputs, np.broadcast_to(self.grid_size, count))
         need = 8.0 * 2**count * grid.size * model.n_outputs * (2 * model.n_outputs + 12)
         require_memory(need, f"A grid of {grid.size:,} nodes", "Lower grid_size.")
-        representation = (
-            cheapest_representation(model) if self.representation == "auto" else self.representation
-        )
-        iteration = Iteration(solver, representation, tol, self._solver_iterations())
-        return StructuredMixture(model, data, grid, backend, iteration)
+        if plan.representation == "auto":
+            plan = replace(plan, representation=cheapest_representation(model))
+        return InterpolatedSolver(model, data, grid, plan)
 
-    def _learn(self, start: Mixture, data: Observations, solver: str) -> tuple[Mixture, int]:
-        seed, steps = seed_from(self.random_state), self.max_iter or 100
-        rng = np.random.default_rng(seed)
+    def _learn(self, learner: Learner, start: Mixture, data: Observations, plan: Plan) -> Mixture:
+        if self.optimizer == "auto":
+            return learn_mixture(learner, start, data, plan)
+        rng = np.random.default_rng(plan.seed)
 
-        def gradient(model: Mixture) -> np.ndarray:
-            engine = self._engine(model, data, solver, 0.01)  # The grid follows the length scales.
-            return (
-                engine.slope().gradient
-                if isinstance(engine, DenseMixture)
-                else engine.gradient(rng, N_PROBES)
-            )
+        def objective(model: Mixture) -> Slope:
+            solver = self._solver(
+                model, data, replace(plan, tol=0.01)
+            )  # The grid follows the model.
+            return solver.slope() if isinstance(solver, DenseSolver) else solver.slope(rng)
 
-        if self.optimizer == "adadelta":
-            return learn_by_adadelta(start, gradient, steps, self.verbose)
-        model, n_iter, converged = learn_by_newton(
-            start,
-            data,
-            select_backend(self.device),
-            whole=solver == "dense",
-            prior=self.kernel is None,
-            max_iter=steps,
-            seed=seed,
-            verbose=self.verbose,
-        )
-        if not converged:
-            warn_unconverged("Learning the hyperparameters", "Raise max_iter.")
-        return model, n_iter
+        return learner.follow(start, objective, AdaDelta())
 
     def _learned_attributes(self, model: Mixture) -> dict[str, Any]:
-        given, kernels = self.private_kernel, [clone(kernel) for kernel in model.kernels]
+        given = self.private_kernel
+        kernels = [clone(kernel) for kernel in model.kernels]
         given = given if isinstance(given, list | tuple) else [given] * model.n_outputs
         private = [None if own is None else kernels.pop() for own in reversed(given)][::-1]
         return {
@@ -318,17 +287,26 @@ class LargeLinearGP(Regressor):
 
     def _restore(self, fitted: dict[str, Any]) -> Posterior:
         state = fitted["_state"]
-        parts = Mixture(**state["model"]), Observations(**state["data"])
-        backend = select_backend(state["device"])
-        if "grid" not in state:
-            return _posterior(DenseMixture(*parts, backend), state)
-        grid, iteration = EvenGrid(**state["grid"]), Iteration(**state["iteration"])
-        return _posterior(StructuredMixture(*parts, grid, backend, iteration), state)
+        solver: LinearSolver = DenseSolver(state["model"], state["data"], state["plan"].backend)
+        if "grid" in state:
+            solver = InterpolatedSolver(state["model"], state["data"], state["grid"], state["plan"])
+        return _posterior(solver.resume(state["weights"]), state)
+
+    def _describe(self) -> Iterator[str]:
+        state = self._state
+        long = state.get("long")
+        yield f"Observations: {len(state['data']):,}"
+        yield solver_line(state, f" on {state['grid'].size:,} nodes" if "grid" in state else "")
+        for kernel in state["model"].kernels:
+            yield from kernel_lines(kernel, _input_columns(state["schema"], long and long.position))
+        yield from noise_lines(self.noise_, long.target_map if long else state["target_map"])
 
 
-def _posterior(engine: DenseMixture | StructuredMixture, state: dict[str, Any]) -> Posterior:
-    wide = WidePosterior(engine, state["weights"])
-    if "long" not in state:
-        return wide
-    position, levels, scaling = state["long"]
-    return LongPosterior(wide, position, levels, Scaling(**scaling))
+def _input_columns(schema: Schema, output_column: Any) -> list[Column]:
+    return [column for j, column in enumerate(schema.columns) if j != output_column]
+
+
+def _posterior(solver: LinearSolver, state: dict[str, Any]) -> Posterior:
+    method = MixtureVariance(solver) if isinstance(solver, InterpolatedSolver) else None
+    wide = Posterior(solver, method)
+    return LongPosterior(wide, state["long"]) if "long" in state else wide

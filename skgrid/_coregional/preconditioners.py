@@ -13,7 +13,8 @@ from .._linalg.sparse import BandedInverse, Sparse
 from .._linalg.toeplitz import positive_spectrum
 from .representations import BlockToeplitz, Spectra
 
-WIDEST_BAND, MOST_BAND_ENTRIES = 320, 2**25
+WIDEST_BAND = 320
+MOST_BAND_ENTRIES = 2**25
 
 
 @dataclass(frozen=True)
@@ -33,8 +34,8 @@ class Autoregressive:
     def of(
         cls, spectra: Spectra, weights: scipy.sparse.csr_array, precisions: np.ndarray
     ) -> Autoregressive:
-        model, size = spectra.model, len(spectra.points)
-        count = model.n_outputs
+        size = len(spectra.points)
+        count = spectra.model.n_outputs
         order = int(
             np.clip(
                 min(WIDEST_BAND, MOST_BAND_ENTRIES // (size * count)) // count, 3, min(64, size - 1)
@@ -47,7 +48,7 @@ class Autoregressive:
         weighted = scipy.sparse.diags_array(precisions) @ weights
         gram = scipy.sparse.tril(weights.T @ weighted, format="coo")
 
-        pairs = zip(spectra.tables, model.matrices, strict=True)
+        pairs = zip(spectra.tables, spectra.model.matrices, strict=True)
         joint = sum(
             np.kron(scipy.linalg.toeplitz(table[size - 1 : size + order]), b) for table, b in pairs
         )
@@ -65,7 +66,8 @@ class Autoregressive:
         for lag, block in enumerate(each.T.reshape(order + 1, count, -1)):
             by_node[lag : size - order + lag] += block
         bands[gram.row - gram.col, gram.col] += gram.data
-        factor, backend = scipy.linalg.cholesky_banded(bands, True, True, False), spectra.backend
+        factor = scipy.linalg.cholesky_banded(bands, True, True, False)
+        backend = spectra.backend
         return cls(Sparse(weighted), backend.array(precisions), BandedInverse(factor, backend))
 
     def __matmul__(self, batch: Array) -> Array:
@@ -92,27 +94,28 @@ class Pooled:
 
     @classmethod
     def of(cls, spectra: Spectra, nodes: np.ndarray, precisions: np.ndarray) -> Pooled:
-        model, backend, count = spectra.model, spectra.backend, len(nodes)
-        size = model.n_outputs * len(spectra.points)
+        count = len(nodes)
+        size = spectra.model.n_outputs * len(spectra.points)
         members = scipy.sparse.csr_array(
             (np.ones(count), nodes, np.arange(count + 1)), (count, size)
         )
         totals = np.bincount(nodes, precisions, size)
-        usual = totals.reshape(model.n_outputs, -1).mean(axis=1)
+        usual = totals.reshape(spectra.model.n_outputs, -1).mean(axis=1)
         values = [
             positive_spectrum(t, spectra.points, spectra.period).ravel() for t in spectra.tables
         ]
-        blocks = np.einsum("qf,qde->fde", values, model.matrices) + np.diag(1 / usual)
-        circulant = BlockToeplitz(spectra, backend.array(np.linalg.inv(blocks)))
+        blocks = np.einsum("qf,qde->fde", values, spectra.model.matrices) + np.diag(1 / usual)
+        circulant = BlockToeplitz(spectra, spectra.backend.array(np.linalg.inv(blocks)))
         return cls(
             Sparse(members),
-            backend.array(precisions),
-            backend.array(np.where(totals > 0, totals, 1.0)),
+            spectra.backend.array(precisions),
+            spectra.backend.array(np.where(totals > 0, totals, 1.0)),
             circulant,
         )
 
     def __matmul__(self, batch: Array) -> Array:
-        xp, n_outputs = Backend.of(batch).xp, self.circulant.blocks.shape[-1]
+        xp = Backend.of(batch).xp
+        n_outputs = self.circulant.blocks.shape[-1]
         means = (self.members.T @ (batch * self.precisions)) / self.totals
         solved = self.circulant @ xp.reshape(means, (batch.shape[0], n_outputs, -1))
         return self.precisions * (

@@ -20,7 +20,9 @@ class Spectra:
     """Each ``T_q`` as the spectrum of a circulant that contains it."""
 
     def __init__(self, model: Mixture, grid: EvenGrid, backend: Backend) -> None:
-        self.model, self.backend, self.points = model, backend, grid.points
+        self.model = model
+        self.backend = backend
+        self.points = grid.points
         self.period = tuple(scipy.fft.next_fast_len(2 * size - 1, real=True) for size in grid.shape)
         self.lags = lags_between(self.points, self.points)
         moves = np.stack(np.meshgrid(*self.lags, indexing="ij"), axis=-1) * grid.steps
@@ -54,7 +56,8 @@ class SumOfTerms:
 
     def __init__(self, spectra: Spectra) -> None:
         pairs = zip(spectra.model.matrices, spectra.values, strict=True)
-        self.spectra, self.terms = spectra, [tuple(map(spectra.backend.array, p)) for p in pairs]
+        self.spectra = spectra
+        self.terms = [tuple(map(spectra.backend.array, p)) for p in pairs]
 
     def __matmul__(self, batch: Array) -> Array:
         return sum(b @ self.spectra.filter(values, batch) for b, values in self.terms)
@@ -75,7 +78,8 @@ class BlockToeplitz:
         )
 
     def __matmul__(self, batch: Array) -> Array:
-        xp, waves = self.spectra.backend.xp, self.spectra.forward(batch)
+        xp = self.spectra.backend.xp
+        waves = self.spectra.forward(batch)
         columns = xp.permute_dims(xp.reshape(waves, (*waves.shape[:2], -1)), (2, 1, 0))
         real, imaginary = (
             xp.astype(self.blocks @ part(columns), waves.dtype) for part in (xp.real, xp.imag)
@@ -94,7 +98,8 @@ class LatentFactors:
         shared = np.repeat(spectra.values, [mixing.shape[1] for mixing in mixings], axis=0)
         values = np.concatenate([shared, np.tensordot(np.transpose(kappas), spectra.values, 1)])
         used = loadings.any(axis=0)
-        self.spectra, self.values = spectra, spectra.backend.array(values[used])
+        self.spectra = spectra
+        self.values = spectra.backend.array(values[used])
         self.loadings = spectra.backend.array(loadings[:, used])
 
     def __matmul__(self, batch: Array) -> Array:

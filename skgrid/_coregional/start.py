@@ -9,8 +9,8 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.gaussian_process.kernels import ConstantKernel, Kernel, Matern
 
-from .._base.correlations import correlations
-from .._base.defaults import (
+from .._model.correlations import correlations
+from .._model.defaults import (
     LEAST_KAPPA,
     default_kernel,
     prepare_kernel,
@@ -35,7 +35,10 @@ def starting_mixture(
     noise: Any,
     learning: bool,
 ) -> Mixture:
-    rows, count, unit, white = table.inputs, table.n_outputs, table.unit, 0.0
+    rows = table.inputs
+    count = table.n_outputs
+    unit = table.unit
+    white = 0.0
     if kernel is None:
         kernels = [default_kernel(columns, rows)]
         # One term cannot fit both a slow trend and quick wiggles, which outputs share differently.
@@ -45,7 +48,8 @@ def starting_mixture(
         kernels, whites = zip(
             *(split_white(prepare_kernel(k, columns, rows)) for k in _listed(kernel)), strict=True
         )
-        kernels, white = list(kernels), sum(whites)
+        kernels = list(kernels)
+        white = sum(whites)
     size = unit / len(kernels) if kernel is None else 1.0
     if coregionalization is None:
         ranks = _each(
@@ -73,8 +77,7 @@ def starting_mixture(
             only = np.eye(count)[output]
             couplings.append(Coregional(None, 1, np.zeros((count, 1)), only, "fixed", "fixed"))
     return Mixture(
-        tuple(kernels),
-        tuple(couplings),
+        tuple(zip(kernels, couplings, strict=True)),
         starting_noise(noise, white, count, 0.05 * unit),
         unit,
         white_bounds(kernel, noise),

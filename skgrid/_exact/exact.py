@@ -2,33 +2,33 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict
-from functools import partial
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
-from sklearn.utils.validation import check_is_fitted
 
-from .._base.dense import DenseGP
-from .._base.estimator import COMMON_CONSTRAINTS, on_device, one_of, seed_from
-from .._base.hyperparameters import Hyperparameters
-from .._base.independent import Independent
-from .._base.progress import progress_bar, warn_unconverged
-from .._base.regressor import Posterior, Regressor
-from .._linalg.backend import select_backend, to_host, total
-from .._tables.limits import MOST_DENSE_ROWS, TooLargeError, fits_in_memory, require_memory
-from .._tables.table import Observations, Table
+from .._base.estimator import COMMON_CONSTRAINTS, one_of
+from .._base.regressor import WithLikelihood
+from .._base.summary import kernel_lines, noise_lines, solver_line
+from .._inference.dense import DenseSolver
+from .._inference.learning import Learner
+from .._inference.posterior import Posterior
+from .._inference.solver import Independent
+from .._model.kernel_model import KernelModel
+from .._model.slope import Slope, summed
+from .._plan.choose import plan_exact
+from .._plan.plan import Plan
+from .._tables.observations import Observations
+from .._tables.table import Table
 from ..kernels._keops import require_keops
 from ..kernels._lazy import faster_engine
-from .lazy import ANCHOR_ENTRIES, LazyGP, Settings
-from .learning import learn
-
-MOST_LAZY_ROWS = 200_000
-EXACT_VARIANCE_UP_TO = 5_000
+from .lazy import LazyKernelSolver
+from .learning import learn_kernel
 
 
-class ExactGP(Regressor):
+class ExactGP(WithLikelihood):
     """The plain GP with any kernel: by Cholesky, or by CG on a kernel that is never stored.
 
     Several outputs share the kernel, and are otherwise independent.
@@ -56,9 +56,9 @@ class ExactGP(Regressor):
         The most optimiser steps (100 if None). With ``optimizer=None`` it is instead the most
         iterations of a solve, which is otherwise 5,000 or ``max_iter`` if that is larger.
     tol : float, default=1e-4
-        The accuracy of the final solves.
+        The accuracy of the final solves. It has no effect on the dense engine.
     dtype : {"auto", "float32", "float64"}, default="auto"
-        Not used: the plain GP needs double precision.
+        Has no effect: the plain GP needs double precision.
     device : str, default="cpu"
         Where to compute.
     n_jobs : int, default=None
@@ -130,102 +130,63 @@ class ExactGP(Regressor):
         self.verbose = verbose
 
     def _fit(self, table: Table) -> tuple[dict[str, Any], Posterior]:
-        columns, parts = table.schema.columns, table.observations().by_output()
-        model = Hyperparameters.starting(
-            self.kernel, self.noise, columns, table.inputs, table.n_outputs, table.unit
-        )
-        sizes = [len(part) for part in parts]
-        auto = "exact" if max(sizes) <= EXACT_VARIANCE_UP_TO else "neighbors"
-        settings = Settings(
-            self._choose_engine(model.kernel, table.inputs, sizes),
-            auto if self.variance == "auto" else self.variance,
-            float(self.tol),
-            self._solver_iterations(),
-            table.schema.labelled,
-            seed_from(self.random_state),
-        )
-        engine, n_iter = partial(self._engine, settings=settings, device=self.device), 1
+        labelled = table.schema.labelled
+        parts = table.observations().by_output()
+        model = KernelModel.starting(self.kernel, self.noise, table)
+        plan = self._settle(model.kernel, table.inputs, [len(part) for part in parts])
+        learner = Learner(1)
         if self.optimizer is not None and table.informative:
-            with progress_bar(self.verbose, "Learning") as bar:
-                model, n_iter, converged = learn(
-                    model.oriented(parts[0]),
-                    parts,
-                    engine,
-                    select_backend(self.device),
-                    labelled=settings.labelled,
-                    prior=self.kernel is None,
-                    max_iter=self.max_iter or 100,
-                    seed=settings.seed,
-                    on_step=bar.update,
-                )
-            if not converged:
-                warn_unconverged("Learning the hyperparameters", "Raise max_iter.")
-        solved = [engine(model, part) for part in parts]
-        copies = np.bincount(table.outputs, table.counts - 1)
+
+            def whole(model: KernelModel) -> Slope:
+                return summed([self._solver(model, part, plan, labelled).slope() for part in parts])
+
+            model = model.oriented(parts[0])
+            with self._learner(model) as learner:
+                model = learn_kernel(learner, model, parts, whole, plan, labelled)
+        parts = table.final_observations().by_output()
+        solvers = [self._solver(model, part, plan, labelled) for part in parts]
         state = {
-            "model": model.to_plain(),
-            "data": [vars(part).copy() for part in parts],
-            "weights": [to_host(part.weights) for part in solved],
-            "settings": asdict(settings),
-            "device": self.device,
-            # The reported likelihood counts every row, copies included.
-            "constant": model.repeats_score(np.bincount(table.outputs, table.scatter), copies)[0]
-            + (table.log_weight_change - table.counts.sum() * np.log(2 * np.pi)) / 2,
+            "model": model,
+            "data": parts,
+            "plan": plan,
+            "weights": [solver.condition() for solver in solvers],
+            "converged": learner.converged and all(solver.converged for solver in solvers),
         }
-        fitted = {"engine_": settings.engine, "n_iter_": n_iter, "_state": state}
-        return fitted | model.attributes(), Independent(solved, model.noise)
+        fitted = {"engine_": plan.solver, "n_iter_": learner.n_iter, "_state": state}
+        return fitted | model.attributes(), Posterior(Independent(solvers))
 
-    def _choose_engine(self, kernel: Kernel, inputs: np.ndarray, sizes: list[int]) -> str:
-        count, advice = max(sizes), "Use engine='tiles', NearestNeighborGP or SoftKIGP."
-        need = 8.0 * (sum(n**2 for n in sizes) + (2 if self.optimizer is None else 7) * count**2)
-        small = count <= MOST_DENSE_ROWS and fits_in_memory(need)
-        if self.engine == "dense" or (self.engine == "auto" and small):
-            require_memory(need, f"The dense engine on {count:,} rows", advice)
-            return "dense"
-        if self.engine == "auto" and count > MOST_LAZY_ROWS:
-            raise TooLargeError(
-                f"Each of ExactGP's hundreds of products on {count:,} rows would go through "
-                f"{4 * count**2 / 1e9:,.0f} GB of kernel. Use NearestNeighborGP or SoftKIGP, or "
-                "name an engine to go ahead."
+    def _settle(self, kernel: Kernel, inputs: np.ndarray, sizes: list[int]) -> Plan:
+        plan = self._plan(self.engine, variance=self.variance)
+        plan = plan_exact(plan, sizes, self.optimizer is not None)
+        if plan.solver == "keops":
+            require_keops(kernel, plan.backend.array(inputs))
+        if plan.solver == "auto":
+            return replace(
+                plan, solver=faster_engine(kernel, plan.backend.array(inputs), self.n_jobs)
             )
-        need = sum(6000.0 * n + 8.0 * min(n**2 / 16, ANCHOR_ENTRIES) for n in sizes)
-        require_memory(need, f"A lazy kernel on {count:,} rows", "Use SoftKIGP.")
-        rows = select_backend(self.device).array(inputs)
-        if self.engine == "keops":
-            require_keops(kernel, rows)
-        return faster_engine(kernel, rows, self.n_jobs) if self.engine == "auto" else self.engine
+        return plan
 
-    def _engine(
-        self, model: Hyperparameters, data: Observations, settings: Settings, device: str
-    ) -> DenseGP | LazyGP:
-        backend = select_backend(device)
-        if settings.engine == "dense":
-            return DenseGP(model, data, backend)
-        return LazyGP(model, data, backend, settings, self.n_jobs)
+    def _solver(
+        self, model: KernelModel, data: Observations, plan: Plan, labelled: Sequence[int]
+    ) -> DenseSolver | LazyKernelSolver:
+        if plan.solver == "dense":
+            return DenseSolver(model, data, plan.backend)
+        return LazyKernelSolver(model, data, plan, labelled, self.n_jobs)
 
     def _restore(self, fitted: dict[str, Any]) -> Posterior:
-        state, parts = fitted["_state"], []
-        model, settings = Hyperparameters(**state["model"]), Settings(**state["settings"])
-        if settings.engine == "keops":  # The model may have come from another machine.
-            settings = Settings(**state["settings"] | {"engine": "tiles"})
-        for data, weights in zip(state["data"], state["weights"], strict=True):
-            parts.append(self._engine(model, Observations(**data), settings, state["device"]))
-            parts[-1].weights = parts[-1].backend.array(weights)
-        return Independent(parts, model.noise)
+        state = fitted["_state"]
+        plan = state["plan"]
+        if plan.solver == "keops":  # The model may have come from another machine.
+            plan = replace(plan, solver="tiles")
+        solvers = [
+            self._solver(state["model"], data, plan, state["schema"].labelled).resume(weights)
+            for data, weights in zip(state["data"], state["weights"], strict=True)
+        ]
+        return Posterior(Independent(solvers))
 
-    @on_device
-    def log_marginal_likelihood(self) -> float:
-        """Return the log density of the normalised training targets under the fitted model.
-
-        It is exact for the dense engine. Otherwise its log determinant is a Lanczos estimate.
-
-        Returns
-        -------
-        float
-        """
-        check_is_fitted(self)
-        terms = (
-            total(part.weights * part.backend.array(part.data.values)) + part.log_determinant()
-            for part in self._posterior.parts  # type: ignore[attr-defined]
-        )
-        return float(self._state["constant"] - sum(terms) / 2)
+    def _describe(self) -> Iterator[str]:
+        state = self._state
+        yield f"Observations: {sum(map(len, state['data'])):,}"
+        yield solver_line(state)
+        yield from kernel_lines(state["model"].kernel, state["schema"].columns)
+        yield from noise_lines(self.noise_, state["target_map"])

@@ -2,61 +2,49 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Sequence
 
 import numpy as np
 
-from .._base.anchored import Anchored
-from .._base.hyperparameters import Hyperparameters
-from .._base.local import noisy
-from .._base.nearby import Nearby
-from .._base.optimize import Slope
-from .._base.progress import warn_unconverged
-from .._base.regressor import remaining
-from .._linalg.backend import Array, Backend, to_host, total
-from .._linalg.cg import conjugate_gradients
-from .._linalg.lanczos import lanczos_log_determinant
+from .._inference.anchored import Anchored
+from .._inference.dense import DenseSolver
+from .._inference.local import LocalVariance, Sites
+from .._inference.nearby import Nearby
+from .._inference.neighbourhoods import noisy
+from .._inference.solver import IterativeSolver
+from .._linalg.backend import Array, remaining, to_host
+from .._linalg.caching import cached_property
 from .._linalg.operators import Diagonal, Function, Operator, Sum
 from .._linalg.threads import blocks
-from .._tables.table import Observations
+from .._model.kernel_model import KernelModel
+from .._model.slope import Slope
+from .._plan.plan import Plan
+from .._tables.observations import Observations, Points
 from ..kernels._lazy import LazyKernel
 
 PRECONDITIONER_NEIGHBORS = 96
 VARIANCE_NEIGHBORS = 384
 N_PROBES = 15
-MOST_ANCHORS, ANCHOR_ENTRIES = 2_000, 2**26
+MOST_ANCHORS = 2_000
+ANCHOR_ENTRIES = 2**26
 
 
-@dataclass(frozen=True)
-class Settings:
-    """How to compute. These are plain values, and are saved with a model."""
-
-    engine: str
-    variance: str
-    tol: float
-    max_solver_iter: int
-    labelled: list[int]
-    seed: int
-
-
-class LazyGP:
+class LazyKernelSolver(IterativeSolver):
     def __init__(
         self,
-        model: Hyperparameters,
+        model: KernelModel,
         data: Observations,
-        backend: Backend,
-        settings: Settings,
+        plan: Plan,
+        labelled: Sequence[int],
         n_jobs: int | None,
     ) -> None:
-        self.model, self.data, self.backend, self.settings = model, data, backend, settings
-        self.nearby = Nearby(model, data, settings.labelled, backend, n_jobs)
-        self.inputs = backend.array(np.ascontiguousarray(data.inputs))
-        self.noise = backend.array(model.noise[data.outputs] / data.weights)
+        super().__init__(model, data, plan)
+        self.nearby = Nearby(model, data, labelled, self.backend, n_jobs)
+        self.inputs = self.backend.array(np.ascontiguousarray(data.inputs))
 
     def lazy(self, rows: Array) -> LazyKernel:
         kernel = self.model.amplitude * self.model.kernel
-        return LazyKernel(kernel, rows, self.inputs, self.settings.engine, self.nearby.n_jobs)
+        return LazyKernel(kernel, rows, self.inputs, self.plan.solver, self.nearby.n_jobs)
 
     @property
     def operator(self) -> Operator:
@@ -67,8 +55,10 @@ class LazyGP:
         count = len(self.data)
         nearby = self.nearby.preconditioner(min(PRECONDITIONER_NEIGHBORS, 8 + count // 50))
         anchors = nearby.order[: min(MOST_ANCHORS, 1 + count // 16, ANCHOR_ENTRIES // count)]
-        xp, index = self.backend.xp, self.backend.index(anchors)
-        rows, cross = xp.take(self.inputs, index, axis=0), self.backend.zeros(len(anchors), count)
+        xp = self.backend.xp
+        index = self.backend.index(anchors)
+        rows = xp.take(self.inputs, index, axis=0)
+        cross = self.backend.zeros(len(anchors), count)
         for some in blocks(count, 512):
             cross[:, some] = self.model.between(rows, self.inputs[some, :])
         within = noisy(self.model.between(rows), xp.take(self.noise, index))
@@ -77,79 +67,62 @@ class LazyGP:
         )
 
     def solve(self, targets: Array, tol: float | None = None) -> Array:
-        found = conjugate_gradients(
-            self.operator,
-            targets,
-            tol=tol or self.settings.tol,
-            max_iter=self.settings.max_solver_iter,
-            preconditioner=self.preconditioner,
-            unit=len(self.data),
-        )
-        if not found.converged:
-            warn_unconverged("The CG solver")
+        tol = tol or self.plan.tol
+        found = self.iterate(self.operator, targets, tol, preconditioner=self.preconditioner)
+        self.check(found.converged)
         return found.solution
 
-    @cached_property
-    def weights(self) -> Array:
-        return self.solve(self.backend.array(self.data.values[None]))[0, :]
+    def combine(self, weights: Array, points: Points) -> np.ndarray:
+        return to_host(self.lazy(self.backend.array(points.inputs)) @ weights)
 
-    def moments(self, rows: np.ndarray, spread: bool) -> tuple[np.ndarray, np.ndarray | None]:
-        mean = to_host(self.lazy(self.backend.array(rows)) @ self.weights[None, :])[0]
-        if not spread:
-            return mean, None
-        if self.settings.variance == "neighbors":
-            return mean, self.nearby.variances(rows, min(VARIANCE_NEIGHBORS, len(self.data)))
+    @cached_property
+    def local(self) -> LocalVariance:
+        return LocalVariance(
+            Sites(self.model.kernel, self.data.inputs, self.nearby.labelled, self.backend),
+            {1: VARIANCE_NEIGHBORS},
+            lambda rows: DenseSolver(self.model, self.data.subset(rows), self.backend),
+            shared=False,
+            n_jobs=self.nearby.n_jobs,
+        )
+
+    def variance(self, points: Points) -> np.ndarray:
+        if self.plan.variance == "neighbors":
+            return self.local.variance(points)
         explained = []
-        for some in blocks(len(rows), min(256, 2**22 // len(self.data))):
-            cross = self.model.between(self.backend.array(rows[some]), self.inputs)
+        for some in blocks(len(points), min(256, 2**22 // len(self.data))):
+            cross = self.between(points.subset(some), self.data)
             found = self.solve(cross)
             # In this form the solver's error is of second order, and can only widen the result.
-            explained.append(
-                to_host(self.backend.xp.vecdot(found, 2 * cross - self.operator @ found))
-            )
-        return mean, remaining(self.model.variances(rows), np.concatenate(explained))
+            twice = 2 * cross - self.operator @ found
+            explained.append(to_host(self.backend.xp.vecdot(found, twice)))
+        return remaining(self.model.prior_variance(points), np.concatenate(explained))
 
-    def covariance(self, rows: np.ndarray) -> np.ndarray:
-        asked = self.backend.array(rows)
+    def covariance(self, points: Points) -> np.ndarray:
+        parts = (points.subset(some) for some in blocks(len(points), 2**22 // len(self.data)))
         found = self.backend.xp.concat(
-            [
-                self.solve(self.model.between(asked[some, :], self.inputs))
-                for some in blocks(len(rows), 2**22 // len(self.data))
-            ]
+            [self.solve(self.between(part, self.data)) for part in parts]
         )
         # The covariance of the errors of these solutions, which is valid however rough they are.
-        across = to_host(self.lazy(asked) @ found)
-        return (
-            self.model.between(rows)
-            - across
-            - across.T
-            + to_host(found @ (self.operator @ found).mT)
-        )
+        across = self.combine(found, points)
+        own = to_host(self.between(points, points) + found @ (self.operator @ found).mT)
+        return own - across - across.T
 
     def log_determinant(self) -> float:
-        value, converged = lanczos_log_determinant(
-            self.operator,
-            self.preconditioner,
-            self.backend,
-            np.random.default_rng(self.settings.seed),
-            n_probes=N_PROBES + 1,
-            max_iter=self.settings.max_solver_iter,
-        )
-        if not converged:
-            warn_unconverged("The CG solver")
-        return value
+        return self.lanczos(self.operator, self.preconditioner)
 
     def slope(self) -> Slope:
         """Estimate the log likelihood's gradient, with probes drawn from the preconditioner."""
-        backend, model, xp = self.backend, self.model, self.backend.xp
-        signs = np.random.default_rng(self.settings.seed).choice(
+        model = self.model
+        xp = self.backend.xp
+        signs = np.random.default_rng(self.plan.seed).choice(
             [-1.0, 1.0], (N_PROBES, len(self.data))
         )
-        probes = self.preconditioner.colour(backend.array(signs))
-        first = self.solve(xp.concat([backend.array(self.data.values[None]), probes]), 0.03)
+        probes = self.preconditioner.colour(self.backend.array(signs))
+        first = self.solve(xp.concat([self.backend.array(self.data.values[None]), probes]), 0.03)
         second = xp.concat([first[:1, :], (self.preconditioner @ probes) / -N_PROBES]) / 2
         unscaled = LazyKernel(model.kernel, self.inputs, self.inputs, n_jobs=self.nearby.n_jobs)
-        by_noise = model.repeats_score(*self.data.repeat_totals(len(model.noise)))[1]
-        by_noise[self.data.outputs[0]] += total(first * second * self.noise)
-        gradient = np.r_[model.amplitude * unscaled.gradient(first, second), by_noise]
-        return Slope(gradient, lambda: np.zeros((len(gradient),) * 2))
+        by_kernel = model.amplitude * unscaled.gradient(first, second)
+        by_noise = to_host(xp.sum(first * second, axis=0) * self.noise)
+        return Slope(model.gradient(by_kernel, self.data, by_noise)) + model.repeats_slope(
+            self.data
+        )

@@ -2,100 +2,85 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+import contextlib
+import operator
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from .._base.dense import DenseGP
-from .._base.hyperparameters import Hyperparameters
-from .._base.optimize import Slope, added, newton, off_plateaus, with_prior
-from .._base.search import Index, Metric
-from .._linalg.backend import Backend
-from .._linalg.threads import one_blas_thread
-from .._tables.table import Observations
-from .lazy import LazyGP
+from .._inference.learning import Learner, Objective, Stage, dense_objective
+from .._inference.patches import patches
+from .._inference.rules import DAMPING, Newton
+from .._inference.search import Metric
+from .._model.kernel_model import KernelModel
+from .._plan import thresholds
+from .._plan.plan import Plan
+from .._tables.observations import Observations
 
-FIRST_ROWS, PATCH_ROWS, N_PATCHES = 600, 1500, 4
-FRESH_UP_TO = 4000
-"""Past this many rows steps are dear, so the curvature is carried over from the patches."""
-ALL_ROWS_UP_TO = 20_000
-"""Past this many, a step costs more than all the patches together, and gains little."""
-
-Engine = Callable[[Hyperparameters, Observations], DenseGP | LazyGP]
+FIRST_ROWS = 600
+PATCH_ROWS = 1500
+N_PATCHES = 4
 
 
-def learn(
-    start: Hyperparameters,
+def learn_kernel(
+    learner: Learner,
+    start: KernelModel,
     parts: Sequence[Observations],
-    engine: Engine,
-    backend: Backend,
-    *,
+    whole: Objective,
+    plan: Plan,
     labelled: Sequence[int],
-    prior: bool,
-    max_iter: int,
-    seed: int,
-    on_step: Callable[[], object],
-) -> tuple[Hyperparameters, int, bool]:
-    """Learn from ``parts``, one for each output. Return the model, its steps, and convergence."""
-    model, rng, n_iter = start, np.random.default_rng(seed), 1
-    known: np.ndarray | None = None
+) -> KernelModel:
+    """Learn from ``parts``, one for each output, whose likelihood the plan gives as ``whole``."""
+    rng = np.random.default_rng(plan.seed)
     longest = max(map(len, parts))
+    count = sum(map(len, parts))
 
-    def dense(model: Hyperparameters, data: Observations) -> DenseGP:
-        return DenseGP(model, data, backend)
+    def rough(some: Sequence[Observations]) -> Stage:
+        size = sum(map(len, some))
+        small = max(map(len, some)) <= FIRST_ROWS
+        return Stage(dense_objective(some, plan.backend), size, 5e-4 * size, small=small)
 
-    def stages() -> Iterator[tuple[Sequence[Observations], Engine]]:
-        if longest > 2 * FIRST_ROWS:
-            yield [data.subset(rng.permutation(len(data))[:FIRST_ROWS]) for data in parts], dense
-        if longest > FRESH_UP_TO:
-            yield [p for data in parts for p in _patches(model, data, labelled, rng)], dense
-        if longest <= ALL_ROWS_UP_TO:
-            yield parts, engine if longest > FRESH_UP_TO else dense
+    model = start
+    if longest > 2 * FIRST_ROWS:
+        subsets = [data.subset(rng.permutation(len(data))[:FIRST_ROWS]) for data in parts]
+        model, _ = learner.climb(model, rough(subsets))
+    if longest > thresholds.FRESH_CURVATURE_UP_TO:
+        some = [patch for data in parts for patch in _patches(model, data, labelled, rng)]
+        model, _ = learner.climb(model, rough(some))
+        if longest <= thresholds.LEARN_ON_ALL_UP_TO:
+            model, _ = learner.climb(model, Stage(whole, count, 0.0, carry=True))
+        return model
+    last = replace(rough(parts), min_gain=1e-3 if learner.centre is None else 0.02)
+    model, rule = learner.climb(model, last)
+    if learner.centre is None and longest > 2 * FIRST_ROWS:
+        # A subset switches off weak columns, and with no prior nothing brings them back.
+        model = _off_plateaus(learner, last, start, rule)
+    return model
 
-    for stage, kind in stages():
 
-        def likelihood(
-            theta: np.ndarray, stage: Sequence[Observations] = stage, kind: Engine = kind
-        ) -> Slope:
-            trial = start.with_theta(theta)
-            return added([lambda _, data=data: kind(trial, data).slope() for data in stage])(theta)
+def _off_plateaus(learner: Learner, stage: Stage, start: KernelModel, best: Newton) -> KernelModel:
+    """Climb again with parameters that ran off to a plateau moved, and keep the best.
 
-        count, carry = sum(map(len, stage)), stage is parts and longest > FRESH_UP_TO
-        # Only the last stage has to be precise, and on many rows small gains are invisible.
-        min_gain = 0.004 * count if carry else 5e-4 * count
-        precise = stage is parts and not carry
-        if precise:
-            min_gain = 0.02 if prior else 1e-3
-        climb = partial(
-            newton,
-            with_prior(likelihood, start.theta) if prior else likelihood,
-            bounds=start.bounds,
-            max_iter=max_iter,
-            min_gain=min_gain,
-            on_step=on_step,
-            information=known * count if carry and known is not None else None,
-        )
-        with one_blas_thread(max(map(len, stage)) <= FIRST_ROWS):
-            ascent = climb(model.theta)
-            if precise and known is not None and not prior:
-                # A subset switches off weak columns, and with no prior nothing pulls them back.
-                ascent = off_plateaus(climb, ascent, start.theta, start.bounds)
-        model, known = start.with_theta(ascent.theta), ascent.information / count
-        n_iter = max(n_iter, ascent.n_iter)
-    return model, n_iter, ascent.converged
+    They go back to ``start``, in case they matter after all, and then far along the plateau,
+    where damped steps only crawl.
+    """
+    for target in (start.theta, np.minimum(start.bounds[:, 1], start.theta + 15)):
+        idle = (np.diag(best.curvature) < DAMPING) & (best.theta > start.theta + 2)
+        if not idle.any():
+            break
+        with contextlib.suppress(np.linalg.LinAlgError):
+            moved = start.clone_with_theta(np.where(idle, target, best.theta))
+            best = max(best, learner.climb(moved, stage)[1], key=operator.attrgetter("value"))
+    learner.remember(best, stage)
+    return start.clone_with_theta(best.theta)
 
 
 def _patches(
-    model: Hyperparameters, data: Observations, labelled: Sequence[int], rng: np.random.Generator
+    model: KernelModel, data: Observations, labelled: Sequence[int], rng: np.random.Generator
 ) -> list[Observations]:
-    """Return a thin sample, which shows the range, and dense patches, which show the noise."""
     if len(data) <= 2 * PATCH_ROWS:
         return [data]
-    points = Metric.of(model.kernel, data.inputs, labelled)(data.inputs)
-    thin = rng.permutation(len(data))[:PATCH_ROWS]
-    centres = points[thin[: min(N_PATCHES, len(data) // PATCH_ROWS - 1)]]
-    return [
-        data.subset(rows)
-        for rows in (thin, *Index(points, Backend(), 1).query(centres, PATCH_ROWS))
-    ]
+    places = Metric.of(model.kernel, data.inputs, labelled)(data.inputs)
+    layers = patches(places, PATCH_ROWS, min(N_PATCHES, len(data) // PATCH_ROWS - 1), rng)
+    return [data.subset(patch) for layer in layers for patch in layer]

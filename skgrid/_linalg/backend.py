@@ -117,9 +117,11 @@ def row_dots(left: Array, right: Array) -> Array:
     """Return the inner product of each pair of vectors in two batches."""
     xp = namespace(left)
     count = left.shape[0]
-    left, right = xp.reshape(left, (count, -1)), xp.reshape(right, (count, -1))
+    left = xp.reshape(left, (count, -1))
+    right = xp.reshape(right, (count, -1))
     # A long sum in single precision stops growing, so it goes in pieces.
-    length, step = left.shape[1], 2**20
+    length = left.shape[1]
+    step = 2**20
     pieces = (slice(start, min(start + step, length)) for start in range(0, length, step))
     return sum(xp.vecdot(left[:, piece], right[:, piece]) for piece in pieces)
 
@@ -166,10 +168,24 @@ def _invert_block(factor: Array, result: Array, start: int, stop: int) -> None:
         block = factor[start:stop, start:stop].mT
         result[start:stop, start:stop] = namespace(factor).linalg.inv(block).mT
         return
-    top, bottom = slice(start, (start + stop) // 2), slice((start + stop) // 2, stop)
+    top = slice(start, (start + stop) // 2)
+    bottom = slice((start + stop) // 2, stop)
     _invert_block(factor, result, start, top.stop)
     _invert_block(factor, result, top.stop, stop)
     result[bottom, top] = -(result[bottom, bottom] @ (factor[bottom, top] @ result[top, top]))
+
+
+def solve_lower(factor: Array, columns: Array) -> Array:
+    """Return ``L⁻¹ B`` for a lower triangular ``L``, by halves, so that the work is products."""
+    xp = namespace(factor)
+    half = factor.shape[0] // 2
+    if half <= 32:
+        if columns.shape[1] < half:
+            return xp.linalg.solve(factor, columns)
+        return invert_lower(factor) @ columns
+    top = solve_lower(factor[:half, :half], columns[:half, :])
+    bottom = solve_lower(factor[half:, half:], columns[half:, :] - factor[half:, :half] @ top)
+    return xp.concat([top, bottom])
 
 
 def log_determinant(factor: Array) -> float:
@@ -240,3 +256,8 @@ def inverse_real_fft(waves: Array, shape: Sequence[int]) -> Array:
     if is_numpy_array(waves):
         return scipy.fft.irfftn(waves, shape, axes=axes, workers=-1, overwrite_x=True)
     return namespace(waves).fft.irfftn(waves, s=tuple(shape), axes=axes)
+
+
+def remaining(prior: np.ndarray, explained: np.ndarray) -> np.ndarray:
+    """Return ``prior − explained``, with its rounding error added in, which makes it positive."""
+    return np.hypot(prior - explained, 4 * np.finfo(float).eps * prior + np.finfo(float).tiny)

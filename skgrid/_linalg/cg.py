@@ -46,11 +46,12 @@ def conjugate_gradients(
         energy = row_dots(residual, smoothed)
         return smoothed, energy, energy if metric is None else row_dots(residual, metric @ residual)
 
-    solution, residual = xp.zeros_like(rhs), xp.asarray(rhs, copy=True)
+    solution = xp.zeros_like(rhs)
+    residual = xp.asarray(rhs, copy=True)
     smoothed, energy, size = precondition(residual)
     goal = tol**2 * clamp(size, None, unit)
     if start is not None:
-        solution = solution + start
+        solution = solution + backend.array(start)
         residual -= operator @ solution
         smoothed, energy, size = precondition(residual)
     direction = xp.asarray(smoothed, copy=True)
@@ -78,7 +79,8 @@ def conjugate_gradients(
 
 def safe_ratio(top: Array, bottom: Array, active: Array) -> Array:
     """Divide, but give zero for the rows that have converged or broken down."""
-    xp, usable = Backend.of(top).xp, active & (bottom > 0)
+    xp = Backend.of(top).xp
+    usable = active & (bottom > 0)
     return xp.where(
         usable, top / xp.where(usable, bottom, xp.ones_like(bottom)), xp.zeros_like(top)
     )

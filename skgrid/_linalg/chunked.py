@@ -47,7 +47,8 @@ def reduce_chunks(
         for a in arrays
     ]
     once = [dask.delayed(value, traverse=False) for value in shared]
-    starts, task = np.cumsum([0, *sizes[:-1]]).tolist(), dask.delayed(job)
+    starts = np.cumsum([0, *sizes[:-1]]).tolist()
+    task = dask.delayed(job)
     results = [task(*parts, *once) for parts in zip(starts, *chunks, strict=True)]
     while len(results) > 1:
         results = [dask.delayed(join)(results[some]) for some in blocks(len(results), 8)]

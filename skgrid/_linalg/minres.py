@@ -23,10 +23,13 @@ def minimal_residual(
     For a positive definite matrix, these conjugate residual recurrences give MINRES's iterates.
     """
     xp = Backend.of(rhs).xp
-    solution, residual, smoothed = xp.zeros_like(rhs), rhs, preconditioner @ rhs
+    solution = xp.zeros_like(rhs)
+    residual = rhs
+    smoothed = preconditioner @ rhs
     size = row_dots(residual, smoothed)
     goal = tol**2 * clamp(size, None, unit)
-    direction, image = smoothed, operator @ smoothed
+    direction = smoothed
+    image = operator @ smoothed
     energy = row_dots(smoothed, image)
     for n_iter in range(max_iter + 1):
         active = size > goal
@@ -35,9 +38,13 @@ def minimal_residual(
         correction = preconditioner @ image
         step = safe_ratio(energy, row_dots(image, correction), active)[:, None]
         solution = solution + step * direction
-        residual, smoothed = residual - step * image, smoothed - step * correction
-        pushed, previous = operator @ smoothed, energy
-        energy, size = row_dots(smoothed, pushed), row_dots(residual, smoothed)
+        residual = residual - step * image
+        smoothed = smoothed - step * correction
+        pushed = operator @ smoothed
+        previous = energy
+        energy = row_dots(smoothed, pushed)
+        size = row_dots(residual, smoothed)
         weight = safe_ratio(energy, previous, active)[:, None]
-        direction, image = smoothed + weight * direction, pushed + weight * image
+        direction = smoothed + weight * direction
+        image = pushed + weight * image
     return Solve(solution, n_iter, bool(to_host(xp.all(size <= goal))))

@@ -33,10 +33,13 @@ def multiply_along(factor: Array | None, grids: Array, axis: int) -> Array:
     if factor is None:
         return grids
     xp = namespace(grids)
-    before, after = grids.shape[:axis], grids.shape[axis + 1 :]
+    before = grids.shape[:axis]
+    after = grids.shape[axis + 1 :]
     if factor.ndim == 1:
         return grids * xp.reshape(factor, (-1,) + (1,) * len(after))
-    size, lead, trail = grids.shape[axis], math.prod(before), math.prod(after)
+    size = grids.shape[axis]
+    lead = math.prod(before)
+    trail = math.prod(after)
     stack = xp.reshape(grids, (lead, size, trail))
     if trail == 1 or (lead > 1 and trail < max(size // 2, 16)):
         # One large product beats many thin ones, even with two transposes.
@@ -82,6 +85,10 @@ class Kronecker:
         """Return the same product in the precision of ``backend``."""
         return Kronecker(tuple(f if f is None else backend.flushed(f) for f in self.factors))
 
+    def times(self, other: Kronecker) -> Kronecker:
+        """Return the product of two, all of whose factors are matrices."""
+        return Kronecker(tuple(a @ b for a, b in zip(self.factors, other.factors, strict=True)))
+
     def without(self, axis: int) -> Kronecker:
         """Return the same product with the identity in place of one factor."""
         return self.replacing(axis, None)
@@ -92,29 +99,32 @@ class Kronecker:
     def entries(self, rows: Sequence[np.ndarray], columns: Sequence[np.ndarray]) -> Array:
         """Return a dense block. ``rows`` and ``columns`` list their cells' level on each axis."""
         backend = Backend.of(next(f for f in self.factors if f is not None))
-        xp, block = backend.xp, None
+        block = None
         for factor, row, column in zip(self.factors, rows, columns, strict=True):
-            left, right = backend.index(row), backend.index(column)
+            left = backend.index(row)
+            right = backend.index(column)
             if factor is not None and factor.ndim == 2:
-                part = xp.take(xp.take(factor, left, axis=0), right, axis=1)
+                part = backend.xp.take(backend.xp.take(factor, left, axis=0), right, axis=1)
             else:
-                part = xp.astype(left[:, None] == right[None, :], backend.dtype)
-                part = part if factor is None else part * xp.take(factor, right)
+                part = backend.xp.astype(left[:, None] == right[None, :], backend.dtype)
+                part = part if factor is None else part * backend.xp.take(factor, right)
             block = part if block is None else block * part
         return block
 
     def rows(self, cells: Sequence[np.ndarray]) -> Array:
         """Return some rows, each as a grid."""
-        backend, count = Backend.of(self.factors[0]), len(cells[0])
-        xp, grids = backend.xp, backend.ones(count, 1)
+        backend = Backend.of(self.factors[0])
+        count = len(cells[0])
+        grids = backend.ones(count, 1)
         for factor, levels in zip(self.factors, cells, strict=True):
-            rows = xp.take(factor, backend.index(levels), axis=0)
-            grids = xp.reshape(grids, (count, -1, 1)) * rows[:, None, :]
-        return xp.reshape(grids, (count, *(factor.shape[1] for factor in self.factors)))
+            rows = backend.xp.take(factor, backend.index(levels), axis=0)
+            grids = backend.xp.reshape(grids, (count, -1, 1)) * rows[:, None, :]
+        return backend.xp.reshape(grids, (count, *(factor.shape[1] for factor in self.factors)))
 
     def product_at(self, grids: Array, cells: Sequence[np.ndarray]) -> Array:
         """Return some cells of ``self @ grids``, forming the whole only if they fill much of it."""
-        backend, count = Backend.of(grids), grids.shape[0]
+        backend = Backend.of(grids)
+        count = grids.shape[0]
         factors = self.factors
         xp = backend.xp
         shape = tuple(
@@ -126,7 +136,8 @@ class Kronecker:
         # At most one factor may be the identity.
         axis = max(range(len(shape)), key=lambda j: (factors[j] is None, grids.shape[j + 1]))
         partial = multiply_along(factors[axis], unfold(grids, axis + 1), 0)
-        step, parts = max(1, 2**20 // partial.shape[1]), []
+        step = max(1, 2**20 // partial.shape[1])
+        parts = []
         for start in range(0, len(cells[0]), step):
             index = [backend.index(levels[start : start + step]) for levels in cells]
             values = xp.take(partial, index[axis], axis=0)
@@ -204,7 +215,8 @@ class Selection:
 
     def scatter(self, vectors: Array) -> Array:
         backend = Backend.of(vectors)
-        xp, count = backend.xp, vectors.shape[0]
+        xp = backend.xp
+        count = vectors.shape[0]
         padded = xp.concat([vectors, backend.zeros(count, 1)], axis=1)
         return xp.reshape(xp.take(padded, self.places, axis=1), (count, *self.shape))
 

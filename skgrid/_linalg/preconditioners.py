@@ -45,9 +45,10 @@ def pivoted_cholesky(
     is matrix products. It stops early once that variance is far below ``floor``, the noise.
     """
     backend = Backend.of(diagonal)
-    xp, size = backend.xp, diagonal.shape[0]
+    size = diagonal.shape[0]
     rng = np.random.default_rng(0)
-    factor, used = backend.zeros(min(rank, size), size), 0
+    factor = backend.zeros(min(rank, size), size)
+    used = 0
     negligible = total(diagonal) / size * 1e4 * float(np.finfo(backend.precision).eps)
     while used < factor.shape[0]:
         left = np.clip(to_host(diagonal / floor).astype(float), 0, None)
@@ -55,16 +56,17 @@ def pivoted_cholesky(
             break
         count = min(64, factor.shape[0] - used)
         pivots = np.unique(rng.choice(size, count, p=left / left.sum()))
-        index, done = backend.index(pivots), factor[:used, :]
-        block = rows(pivots) - xp.take(done, index, axis=1).mT @ done
-        values, vectors = np.linalg.eigh(to_host(xp.take(block, index, axis=1)))
+        index = backend.index(pivots)
+        done = factor[:used, :]
+        block = rows(pivots) - backend.xp.take(done, index, axis=1).mT @ done
+        values, vectors = np.linalg.eigh(to_host(backend.xp.take(block, index, axis=1)))
         keep = values > negligible
         if not keep.any():
             break
         new = backend.array((vectors[:, keep] / np.sqrt(values[keep])).T) @ block
         factor[used : used + new.shape[0], :] = new
         used += new.shape[0]
-        diagonal = diagonal - xp.sum(new * new, axis=0)
+        diagonal = diagonal - backend.xp.sum(new * new, axis=0)
     return factor[:used, :]
 
 
@@ -90,7 +92,8 @@ class Woodbury:
         cls, variances: Array, rows: Callable[[np.ndarray], Array], rank: int, noise: Array
     ) -> Woodbury:
         """Build it by `pivoted_cholesky`, and count the variance left over as noise."""
-        factor, xp = pivoted_cholesky(variances, rows, rank, noise), namespace(variances)
+        factor = pivoted_cholesky(variances, rows, rank, noise)
+        xp = namespace(variances)
         return cls.of(factor, noise + xp.abs(variances - xp.sum(factor * factor, axis=0)))
 
     def __matmul__(self, batch: Array) -> Array:
@@ -157,7 +160,9 @@ class BlockJacobi:
 
     @staticmethod
     def _apply(singles: Array, stacks: Sequence[Array], batch: Array) -> Array:
-        xp, count, start = namespace(batch), batch.shape[0], singles.shape[0]
+        xp = namespace(batch)
+        count = batch.shape[0]
+        start = singles.shape[0]
         parts = [batch[:, :start] * singles]
         for stack in stacks:
             n_blocks, size, _ = stack.shape
@@ -186,7 +191,8 @@ class Staircase:
     @classmethod
     def of(cls, across: Array, along: Array, selection: Selection, backend: Backend) -> Staircase:
         """Build it from covariances ``across`` the sorted rows and ``along`` them."""
-        first, second = cholesky(across), cholesky(along)
+        first = cholesky(across)
+        second = cholesky(along)
         mask = selection.scatter(backend.ones(1, selection.cells.shape[0]))
         inverses = backend.array(invert_lower(first)), backend.array(invert_lower(second))
         return cls(selection, mask, (first, second), inverses)

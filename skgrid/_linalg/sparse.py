@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ import scipy.linalg
 import scipy.sparse
 
 from .backend import Array, Backend, invert
+from .caching import cached_property
 from .threads import blocks
 
 GATHERED_VALUES = 2**24
@@ -46,9 +46,11 @@ class Padded:
 
     @classmethod
     def of(cls, matrix: scipy.sparse.csr_array, backend: Backend) -> Padded:
-        lengths, groups = np.diff(matrix.indptr), []
+        lengths = np.diff(matrix.indptr)
+        groups = []
         sizes = np.ceil(np.log2(np.maximum(lengths, 1)))
-        columns, values = np.append(matrix.indices, 0), np.append(matrix.data, 0.0)
+        columns = np.append(matrix.indices, 0)
+        values = np.append(matrix.data, 0.0)
         for size in np.unique(sizes):
             rows = np.flatnonzero(sizes == size)
             steps = np.arange(max(1, lengths[rows].max()))
@@ -57,7 +59,8 @@ class Padded:
         return cls(groups, backend.index(np.argsort(np.argsort(sizes, kind="stable"))))
 
     def __matmul__(self, batch: Array) -> Array:
-        xp, results = Backend.of(batch).xp, []
+        xp = Backend.of(batch).xp
+        results = []
         largest = max(columns.shape[0] for columns, _ in self.groups)
         for some in blocks(batch.shape[0], GATHERED_VALUES // largest):
             sums = [
@@ -70,7 +73,8 @@ class Padded:
 
 def sum_by_index(rows: Array, index: np.ndarray, size: int) -> Array:
     """Add up the rows of a matrix that share an ``index``, into ``size`` rows."""
-    ones, places = np.ones(len(index), Backend.of(rows).precision), np.arange(len(index))
+    ones = np.ones(len(index), Backend.of(rows).precision)
+    places = np.arange(len(index))
     return (
         Sparse(scipy.sparse.csr_array((ones, (index, places)), (size, len(index)))) @ rows.mT
     ).mT
@@ -87,7 +91,8 @@ class BandedInverse:
     def _blocks(self) -> tuple[Array, Array]:
         """``L`` as a block bidiagonal: its diagonal blocks' inverses, and the blocks below them."""
         width, size = self.bands.shape
-        side, count = max(width, 64), -(-size // max(width, 64))
+        side = max(width, 64)
+        count = -(-size // max(width, 64))
         panels = np.zeros((count * side, 2 * side))
         columns = np.arange(count * side)
         panels[columns[size:], columns[size:] % side] = 1
@@ -100,8 +105,10 @@ class BandedInverse:
     def __matmul__(self, batch: Array) -> Array:
         if self.backend.xp is np:
             return scipy.linalg.cho_solve_banded((self.bands, True), batch.T, check_finite=False).T
-        (inverses, below), xp = self._blocks, self.backend.xp
-        (count, side, _), (n_vectors, size) = below.shape, batch.shape
+        (inverses, below) = self._blocks
+        xp = self.backend.xp
+        (count, side, _) = below.shape
+        (n_vectors, size) = batch.shape
         padded = xp.concat([batch, self.backend.zeros(n_vectors, count * side - size)], axis=1)
         parts = [padded[:, some] for some in blocks(count * side, side)]
         for i in range(count):

@@ -25,8 +25,10 @@ class Circulant:
     rows: Array
 
     def __matmul__(self, batch: Array) -> Array:
-        xp, period = Backend.of(batch).xp, self.columns.shape
-        step, parts = max(1, 2**20 // math.prod(period)), []
+        xp = Backend.of(batch).xp
+        period = self.columns.shape
+        step = max(1, 2**20 // math.prod(period))
+        parts = []
         for start in range(0, batch.shape[0], step):
             some = slice(start, min(start + step, batch.shape[0]))
             waves = real_fft(self.columns.scatter(batch[some, :]), period)
@@ -38,7 +40,8 @@ class Circulant:
 
 def lags_between(rows: np.ndarray, columns: np.ndarray) -> list[np.ndarray]:
     """List, for each dimension, every difference of two sets of integer lattice points."""
-    lows, highs = rows.min(axis=0) - columns.max(axis=0), rows.max(axis=0) - columns.min(axis=0)
+    lows = rows.min(axis=0) - columns.max(axis=0)
+    highs = rows.max(axis=0) - columns.min(axis=0)
     return [np.arange(low, high + 1) for low, high in zip(lows, highs, strict=True)]
 
 
@@ -46,7 +49,8 @@ def toeplitz(
     table: np.ndarray, rows: np.ndarray, columns: np.ndarray, backend: Backend
 ) -> Circulant:
     """Return the matrix with entries ``table[row − column]``, indexed as in `lags_between`."""
-    lags, period = lags_between(rows, columns), []
+    lags = lags_between(rows, columns)
+    period = []
     # Where the table has died away, the lattice needs no padding to keep it from wrapping.
     matters = np.abs(table) >= 1e-17 * np.abs(table).max()
     for axis, lag in enumerate(lags):

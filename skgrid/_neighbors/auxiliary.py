@@ -25,9 +25,15 @@ def polya_gamma_log_density(omega: float) -> tuple[float, float]:
     """
     odd = 2 * np.arange(7) + 1.0
     if omega < 1 / (2 * np.pi):
-        rates, sign, lead, power = odd**2 / (8 * omega), 1, -np.log(2 * np.pi * omega**3) / 2, -1.5
+        rates = odd**2 / (8 * omega)
+        sign = 1
+        lead = -np.log(2 * np.pi * omega**3) / 2
+        power = -1.5
     else:
-        rates, sign, lead, power = (np.pi * odd) ** 2 * omega / 2, -1, np.log(2 * np.pi), 0.0
+        rates = (np.pi * odd) ** 2 * omega / 2
+        sign = -1
+        lead = np.log(2 * np.pi)
+        power = 0.0
     terms = (-1.0) ** np.arange(7) * odd * np.exp(rates[0] - rates)
     return lead - rates[0] + np.log(terms.sum()), power + sign * (terms @ rates) / terms.sum()
 
@@ -52,14 +58,16 @@ class Integral:
 
 def logistic_integral(a: Array, b: Array, mean: np.ndarray, variance: np.ndarray) -> Integral:
     """Integrate by Gauss-Hermite quadrature about the peak, which large counts make narrow."""
-    # The peak lies where the prior's pull is within the range of the likelihood's.
-    low, high = mean + (a - b) * variance, mean + a * variance
+    # The peak lies where the prior's slope is within the range of the likelihood's.
+    low = mean + (a - b) * variance
+    high = mean + a * variance
     peak = np.clip(np.log((a + 0.5) / (b - a + 0.5)), low, high)
     for _ in range(25):
         share = expit(peak)
         slope = a - b * share - (peak - mean) / variance
         curvature = b * share * (1 - share) + 1 / variance
-        low, high = np.where(slope > 0, peak, low), np.where(slope > 0, high, peak)
+        low = np.where(slope > 0, peak, low)
+        high = np.where(slope > 0, high, peak)
         moved = peak + slope / curvature
         peak = np.where((low <= moved) & (moved <= high), moved, (low + high) / 2)
         if (slope**2 < 1e-12 * curvature).all():
@@ -72,7 +80,8 @@ def logistic_integral(a: Array, b: Array, mean: np.ndarray, variance: np.ndarray
     logs = a * psi - b * soft + (NODES**2 - (psi - mean) ** 2 / variance) / 2
     logs += np.log(WEIGHTS) - np.log(curvature * variance) / 2
     value = logsumexp(logs, axis=-1)
-    mass, share = np.exp(logs - value[..., None]), np.exp(psi - soft)
+    mass = np.exp(logs - value[..., None])
+    share = np.exp(psi - soft)
     first = a - b * share
     second = first**2 - b * share * (1 - share)
     return Integral(value, *(np.vecdot(mass, part) for part in (first, second / 2, -soft)))

@@ -45,17 +45,15 @@ class OneAgainstAll(Likelihood):
         return softmax(self._against_all(mean, variance).value, axis=1)
 
     def score(self, held: Held) -> Score:
-        found, omega, eye = (
-            self._against_all(held.mean, held.variance),
-            self.omega,
-            np.eye(len(self.rates)),
-        )
-        shares, chances = held.values + self.rates, softmax(found.value, axis=1)
-        by_variance = found.by_variance / omega
-        by_omega = -found.by_mean * held.mean / omega - by_variance * held.variance[:, None]
+        found = self._against_all(held.mean, held.variance)
+        eye = np.eye(len(self.rates))
+        shares = held.values + self.rates
+        chances = softmax(found.value, axis=1)
+        by_variance = found.by_variance / self.omega
+        by_omega = -found.by_mean * held.mean / self.omega - by_variance * held.variance[:, None]
         by_shift = found.by_mean[:, :, None] * eye
         middle = np.stack([by_variance, 0 * by_omega, by_omega], axis=2)
-        slopes = np.concatenate([by_shift / omega, middle, by_shift], axis=2)
+        slopes = np.concatenate([by_shift / self.omega, middle, by_shift], axis=2)
         slopes -= chances[:, None, :] @ slopes
         return Score(
             held.weights * np.vecdot(shares, np.log(chances + 1e-300)),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -15,18 +16,19 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d
 
 from .._base.estimator import COMMON_CONSTRAINTS, on_device, one_of
-from .._base.hyperparameters import Hyperparameters
-from .._base.parallel import in_parallel
 from .._base.regressor import explain_failures
+from .._linalg.parallel import in_parallel
 from .._linalg.threads import blocks
+from .._model.kernel_model import KernelModel
+from .._plan.memory import require_memory
 from .._tables.frames import Frame, single_column
 from .._tables.keys import distinct_rows
-from .._tables.limits import require_memory
+from .._tables.observations import Observations
 from .._tables.schema import read_inputs
-from .._tables.table import Observations, read_weights, require_length
+from .._tables.table import read_weights, require_length
 from .classes import OneAgainstAll
-from .posterior import LatentPosterior
-from .problem import Model
+from .posterior import NeighborSolver
+from .problem import LatentModel
 from .shared import CONSTRAINTS, NeighborEstimator
 
 OMEGA = 0.1
@@ -160,7 +162,7 @@ class NearestNeighborGPClassifier(ClassifierMixin, NeighborEstimator):
         classes, codes = np.unique(labels, return_inverse=True)
         weights = self._weights(classes, codes, read_weights(sample_weight, len(inputs)))
         data, rates = _pooled(inputs, codes, weights, len(classes))
-        start = Hyperparameters.starting(self.kernel, 1.0, schema.columns, data.inputs, 1, 1.0)
+        start = KernelModel.for_rows(self.kernel, 1.0, schema.columns, data.inputs)
         start = replace(
             start,
             noise=np.ones(1),
@@ -170,7 +172,7 @@ class NearestNeighborGPClassifier(ClassifierMixin, NeighborEstimator):
         likelihood = OneAgainstAll(np.r_[np.log(OMEGA), np.zeros(len(classes))], rates)
         with explain_failures():
             model, fitted = self._fit_neighbors(
-                Model(start, likelihood),
+                LatentModel(start, likelihood),
                 data,
                 schema,
                 "loo",
@@ -210,8 +212,12 @@ class NearestNeighborGPClassifier(ClassifierMixin, NeighborEstimator):
             )
         return weights
 
-    def _restore(self, fitted: dict[str, Any]) -> LatentPosterior:
-        return self._latent(fitted)
+    def _restore(self, fitted: dict[str, Any]) -> NeighborSolver:
+        return self._solver(fitted)
+
+    def _describe(self) -> Iterator[str]:
+        yield f"Classes: {', '.join(map(str, self.classes_))}"
+        yield from super()._describe()
 
     @on_device
     def predict_proba(self, X: Any) -> np.ndarray:
@@ -250,7 +256,8 @@ class NearestNeighborGPClassifier(ClassifierMixin, NeighborEstimator):
 def _read_labels(y: Any) -> np.ndarray:
     flat = len(Frame(y, "y").shape) == 1
     raw = single_column(y if flat else column_or_1d(y, warn=True), "y")
-    labels, missing = raw.values, raw.values != raw.values
+    labels = raw.values
+    missing = raw.values != raw.values
     if labels.dtype == object:
         missing = missing | np.equal(labels, None)  # type: ignore[call-overload]
     missing = missing if raw.missing is None else missing | raw.missing
@@ -281,15 +288,16 @@ def _pooled(
     points, places = distinct_rows(inputs[used])
     table = np.bincount(places * n_classes + codes[used], weights[used], len(points) * n_classes)
     table = table.reshape(len(points), n_classes)
-    totals, none = table.sum(axis=1), np.zeros(len(points), dtype=int)
+    totals = table.sum(axis=1)
     rates = np.clip(table.sum(axis=0) / totals.sum(), 1e-12, 1 - 1e-12)
-    return Observations(points, none, table / totals[:, None] - rates, totals, none, none), rates
+    return Observations.single(points, table / totals[:, None] - rates, totals), rates
 
 
 @on_device
 def _probabilities(model: NearestNeighborGPClassifier, inputs: np.ndarray) -> np.ndarray:
-    posterior, chances = model._posterior, np.empty((len(inputs), len(model.classes_)))
+    solver = model._posterior
+    chances = np.empty((len(inputs), len(model.classes_)))
     for some in blocks(len(inputs), 2**15 // len(model.classes_)):
-        mean, variance = posterior.moments(inputs[some], True)
-        chances[some] = posterior.model.likelihood.probabilities(mean, variance[:, 0])
+        mean, variance = solver.moments(solver.locate(inputs[some], [0]), True)
+        chances[some] = solver.likelihood.probabilities(mean, variance)
     return chances

@@ -9,10 +9,10 @@ from __future__ import annotations
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._base.defaults import column_spreads
-from .._base.search import Index
+from .._inference.search import Index
 from .._linalg.backend import Backend
-from .._tables.table import Observations
+from .._model.defaults import column_spreads
+from .._tables.observations import Observations
 
 MOST_COPIES = 12
 GAP = 8.0
@@ -73,5 +73,6 @@ def _copy_radius(points: np.ndarray) -> float:
     if len(rows) < LEAST_SHARE * len(probes):
         return 0.0
     last = jumps[rows].argmax(axis=1)
-    inner, outer = np.median(distances[rows, last]), np.median(distances[rows, last + 1])
+    inner = np.median(distances[rows, last])
+    outer = np.median(distances[rows, last + 1])
     return float(min(4 * inner, outer / 3, CLOSE))

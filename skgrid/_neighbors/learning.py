@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from .._base.defaults import with_smoothness
-from .._base.local import nested_moments
-from .._base.optimize import Slope, newton, with_prior
+from .._inference.learning import Learner, Stage
+from .._inference.neighbourhoods import nested_moments
+from .._model.defaults import with_smoothness
 from .likelihoods import Held, Likelihood
-from .problem import Model, Problem
+from .problem import LatentModel, Problem
 
 LEARNING_NEIGHBORS = 48
 STEPS_PER_ROUND = 5
@@ -23,103 +24,82 @@ TRIAL_ROWS = 1000
 COST = 0.002
 """The log density for each row that the time of 128 neighbours is worth."""
 
-
-class Round:
-    """A sample of rows with their neighbours, which stay fixed while it is climbed."""
-
-    def __init__(self, problem: Problem, model: Model, size: int, count: int) -> None:
-        self.problem, self.rows = problem, problem.order[:size]
-        self.local = problem.local(model, self.rows, count, problem.objective)
-
-    def climb(
-        self, model: Model, centre: np.ndarray, steps: int, on_step: Callable[[], object]
-    ) -> Climb:
-        values: list[float] = []
-        posterior = with_prior(
-            lambda theta: self.problem.slope(model.with_theta(theta), self.rows, self.local), centre
-        )
-
-        def objective(theta: np.ndarray) -> Slope:
-            slope = posterior(theta)
-            values.append(slope.value or 0.0)
-            return slope
-
-        least = max(0.1, 5e-4 * len(self.rows))
-        ascent = newton(
-            objective, model.theta, model.bounds, max_iter=steps, min_gain=least, on_step=on_step
-        )
-        return Climb(model.with_theta(ascent.theta), ascent.n_iter, values[0], max(values))
+Climb = tuple[LatentModel, Any]
+"""A model, and the Newton rule that reached it."""
 
 
-@dataclass(frozen=True)
-class Climb:
-    model: Model
-    n_iter: int
-    before: float
-    after: float
+def _round(problem: Problem, model: LatentModel, size: int, count: int) -> Stage:
+    """Return a sample of rows with their neighbours, which stay fixed while it is climbed."""
+    rows = problem.order[:size]
+    local = problem.local(model, rows, count, problem.objective)
+    objective = partial(problem.slope, rows=rows, local=local)
+    return Stage(objective, len(rows), max(0.1, 5e-4 * len(rows)))
 
 
-def learn(
+def learn_in_rounds(
+    learner: Learner,
     problem: Problem,
-    start: Model,
+    start: LatentModel,
     *,
     batch_size: int,
     n_neighbors: int,
     own_kernel: bool,
-    max_iter: int,
-    on_step: Callable[[], object],
-) -> tuple[Model, int, bool]:
-    """Return the model, the most steps at one sample size, and whether learning settled.
-
-    Samples double up to ``batch_size``. Rounds then repeat until fresh neighbours gain nothing.
-    """
-    model, most, n_iter = start, min(batch_size, len(problem.data)), 1
+) -> LatentModel:
+    """Double the sample up to ``batch_size``. Then repeat until fresh neighbours gain nothing."""
+    model = start
+    most = min(batch_size, len(problem.data))
     count = min(n_neighbors, LEARNING_NEIGHBORS)
     sizes = [most // 8, most // 8, most // 4, most // 2] if most >= 2000 else [min(most, 500)]
-    for stage, size in enumerate(sizes):
-        sample = Round(problem, model, size, min(count, 32) if stage < 2 else count)
-        climb = partial(sample.climb, centre=start.theta, steps=min(max_iter, 8), on_step=on_step)
-        found = climb(model)
-        if own_kernel and stage == min(2, len(sizes) - 1):
-            # The square root is about twice the luck in a difference of two such scores.
-            found = _best_smoothness(climb(found.model), climb, LEAST_GAIN * size + size**0.5)
-        model, n_iter = found.model, max(n_iter, found.n_iter)
-    used, record = 0, -np.inf
-    while used < max_iter:
-        steps = min(max_iter - used, STEPS_PER_ROUND)
-        found = Round(problem, model, most, count).climb(model, start.theta, steps, on_step)
-        model, used = found.model, used + found.n_iter
-        if found.after - max(found.before, record) < max(2.0, LEAST_GAIN * most):
-            return model, max(used, n_iter), True
-        record = found.after
-    return model, max_iter, False
+    for number, size in enumerate(sizes):
+        stage = _round(problem, model, size, min(count, 32) if number < 2 else count)
+        climb = partial(learner.climb, stage=stage, max_iter=min(learner.max_iter, 8))
+        model, _ = climb(model)
+        if own_kernel and number == min(2, len(sizes) - 1):
+            # The score is noisy. Its square root is about two standard errors of a difference.
+            model = _best_smoothness(climb(model), climb, LEAST_GAIN * size + size**0.5)
+    used = 0
+    record = -np.inf
+    settled = False
+    while used < learner.max_iter and not settled:
+        steps = min(learner.max_iter - used, STEPS_PER_ROUND)
+        found: Climb = learner.climb(model, _round(problem, model, most, count), steps)
+        model, rule = found
+        used += learner.last_steps
+        settled = rule.value - max(rule.first_value, record) < max(2.0, LEAST_GAIN * most)
+        record = rule.value
+    learner.n_iter = max(learner.n_iter, used)
+    learner.converged = settled
+    return model
 
 
-def _best_smoothness(middle: Climb, climb: Callable[[Model], Climb], margin: float) -> Climb:
+def _best_smoothness(
+    middle: Climb, climb: Callable[[LatentModel], Climb], margin: float
+) -> LatentModel:
     """Go from Matérn 3/2 to smoother kernels, or else to a rougher one, while it clearly pays."""
-    best = middle
+    best, rule = middle
     for way in ((2.5, np.inf), (0.5,)):
         for nu in way:
-            covariance = best.model.covariance
-            covariance = replace(covariance, kernel=with_smoothness(covariance.kernel, nu))
-            trial = climb(replace(best.model, covariance=covariance))
-            if trial.after < best.after + margin:
+            kernel = with_smoothness(best.covariance.kernel, nu)
+            trial, other = climb(replace(best, covariance=replace(best.covariance, kernel=kernel)))
+            if other.value < rule.value + margin:
                 break
             best = trial
-        if best is not middle:
+            rule = other
+        if best is not middle[0]:
             break
     return best
 
 
 def choose_count(
-    problem: Problem, model: Model, n_neighbors: int | None, learned: bool
-) -> tuple[Model, int]:
+    problem: Problem, model: LatentModel, n_neighbors: int | None, learned: bool
+) -> tuple[LatentModel, int]:
     """Choose how many neighbours to predict with, and rescale the variances for that many.
 
     One factorisation for each row of a sample scores every count.
     """
-    rows, likelihood, data = problem.order[:TRIAL_ROWS], model.likelihood, problem.data
-    most = n_neighbors or likelihood.most_neighbors
+    rows = problem.order[:TRIAL_ROWS]
+    data = problem.data
+    most = n_neighbors or model.likelihood.most_neighbors
     if most >= len(data) or (n_neighbors and (not learned or most <= LEARNING_NEIGHBORS)):
         return model, min(most, len(data))
     counts = [k for k in COUNTS if k < most] + [most]
@@ -127,16 +107,16 @@ def choose_count(
     job = partial(nested_moments, model.covariance, counts=counts)
     means, variances = local.stacked(job, problem.n_jobs)
     trials = [problem.held(model, rows, means[:, j], variances[:, j]) for j in range(len(counts))]
-    scores = np.array([likelihood.score(held).value for held in trials])
-    if type(likelihood) is Likelihood:
-        # The density all but ignores the rows with wide error bars, so squared errors count too.
+    scores = np.array([model.likelihood.score(held).value for held in trials])
+    if type(model.likelihood) is Likelihood:
+        # The density all but ignores rows with wide error bars, so squared errors count too.
         squares = np.array([held.weights * (held.values - held.mean)[:, 0] ** 2 for held in trials])
         scores = scores - squares / (2 * squares.mean(axis=1).min() + 1e-300)
     worth = scores.mean(axis=1) - COST * (np.array(counts) / 128) ** 2
-    # A few hard rows can decide this, so fewer neighbours must win by more than their luck.
+    # The score is noisy. Prefer fewer neighbours only if they win by a standard error.
     worth -= (scores - scores[-1]).std(axis=1) / np.sqrt(len(rows))
     best = -1 if n_neighbors else int(worth.argmax())
-    if learned and type(likelihood) is Likelihood and data.repeats.sum() < len(data) / 10:
+    if learned and type(model.likelihood) is Likelihood and data.repeats.sum() < len(data) / 10:
         factor = _variance_factor(trials[counts.index(LEARNING_NEIGHBORS)], trials[best])
         old = model.covariance
         noise = np.clip(old.noise * factor, *old.noise_bounds or (0, np.inf))
@@ -149,12 +129,12 @@ def choose_count(
 def _variance_factor(learned: Held, used: Held) -> float:
     """Compare standardised errors with those at the count that learning calibrated.
 
-    The same rows are in both, so most of their luck cancels. Only a clear change is returned.
+    The same rows are in both, so most of the sampling error cancels. Only a clear change counts.
     """
     old, new = (
         (held.values - held.mean)[:, 0] ** 2 / (held.variance + held.noise / held.weights) + 1e-12
         for held in (learned, used)
     )
     ratio = new.mean() / old.mean()
-    doubt = 2 * np.std(new - ratio * old) / old.mean() / np.sqrt(len(old))
-    return float(np.clip(1.0, ratio - doubt, ratio + doubt))
+    margin = 2 * np.std(new - ratio * old) / old.mean() / np.sqrt(len(old))
+    return float(np.clip(1.0, ratio - margin, ratio + margin))

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 from scipy import special
 
-from .._base.hyperparameters import Hyperparameters
-from .._base.local import EMPTY, Neighbourhoods, noisy
+from .._inference.neighbourhoods import EMPTY, Neighbourhoods, noisy
 from .._linalg.backend import Backend, clamp, invert, solve
+from .._model.kernel_model import KernelModel
 from ..kernels._evaluate import evaluate
 from .auxiliary import NODES, WEIGHTS, logistic_integral, polya_gamma_moments
 
@@ -57,18 +57,24 @@ class Likelihood:
     def bounds(self) -> np.ndarray:
         return np.empty((0, 2))
 
+    def clone_with_theta(self, theta: np.ndarray) -> Self:
+        return replace(self, theta=theta)
+
     def prior(self) -> tuple[float, np.ndarray]:
         """Return the log prior of ``theta`` and its gradient."""
         return 0.0, np.zeros(len(self.theta))
 
-    def gaussianised(self, model: Hyperparameters, local: Neighbourhoods) -> Neighbourhoods:
+    def gaussianised(self, model: KernelModel, local: Neighbourhoods) -> Neighbourhoods:
         """Return the Gaussian observations that stand in for the neighbours' own."""
         return local
 
     def score(self, held: Held) -> Score:
-        noise, error = held.noise / held.weights, (held.values - held.mean)[:, 0]
+        noise = held.noise / held.weights
+        error = (held.values - held.mean)[:, 0]
         spread = held.variance + noise
-        mean_only, zero, one = np.eye(3)[0], np.zeros(len(noise)), np.ones(len(noise))
+        mean_only = np.eye(3)[0]
+        zero = np.zeros(len(noise))
+        one = np.ones(len(noise))
         widening = np.column_stack([zero, one, noise]) / spread[:, None]
         return Score(
             -(np.log(2 * np.pi * spread) + error**2 / spread) / 2,
@@ -105,11 +111,13 @@ class Likelihood:
         centre, spread = self.response(mean, variance)
         # Chebyshev's inequality brackets it.
         reach = np.sqrt((spread + self.scatter(noise, centre, spread)) / min(share, 1 - share))
-        low, high = centre - reach, centre + reach
+        low = centre - reach
+        high = centre + reach
         while not (high - low < (1e-6 * reach if self.has_noise else 0.4 + 1e-9 * reach)).all():
             middle = (low + high) / 2
             short = below(middle[..., None], latent) @ LATENT_MASS < share
-            low, high = np.where(short, middle, low), np.where(short, high, middle)
+            low = np.where(short, middle, low)
+            high = np.where(short, high, middle)
         return high if self.has_noise else np.floor(high)
 
 
@@ -126,21 +134,24 @@ class StudentT(Likelihood):
     def bounds(self) -> np.ndarray:
         return np.log([[0.1, 200.0]])
 
-    def gaussianised(self, model: Hyperparameters, local: Neighbourhoods) -> Neighbourhoods:
+    def gaussianised(self, model: KernelModel, local: Neighbourhoods) -> Neighbourhoods:
         """Set each gamma variable to its mean-field expectation, a few times over."""
-        xp, nu = Backend.of(local.inputs).xp, self.freedom
-        matrix, noise = evaluate(model.kernel, local.inputs[:, :-1, :]).matrix, local.noise(model)
+        xp = Backend.of(local.inputs).xp
+        nu = self.freedom
+        matrix = evaluate(model.kernel, local.inputs[:, :-1, :]).matrix
+        noise = local.noise(model)
         scales = xp.ones_like(noise)
         for _ in range(5):
             own = noise / scales
             inverse = invert(noisy(matrix, own))
             errors = own * (inverse @ local.values)[..., 0]
-            doubt = own * xp.abs(1 - own * xp.linalg.diagonal(inverse))
-            scales = (nu + 1) / (nu + (errors**2 / model.amplitude + doubt) / noise)
+            uncertainty = own * xp.abs(1 - own * xp.linalg.diagonal(inverse))
+            scales = (nu + 1) / (nu + (errors**2 / model.amplitude + uncertainty) / noise)
         return replace(local, weights=local.weights * scales)
 
     def score(self, held: Held) -> Score:
-        half, error = self.freedom / 2, held.values - held.mean
+        half = self.freedom / 2
+        error = held.values - held.mean
         logs = np.linspace(-24 / half**0.85, 4 / half**0.4, 96)  # Of the gamma variable.
         shape = logs - np.exp(logs)
         noise = np.outer(held.noise / held.weights, np.exp(-logs))
@@ -148,7 +159,8 @@ class StudentT(Likelihood):
         prior = special.log_softmax(half * shape)
         terms = prior - (np.log(2 * np.pi * spread) + error**2 / spread) / 2
         value = special.logsumexp(terms, axis=1)
-        mass, widening = np.exp(terms - value[:, None]), (error**2 / spread - 1) / (2 * spread)
+        mass = np.exp(terms - value[:, None])
+        widening = (error**2 / spread - 1) / (2 * spread)
         by_freedom = (shape - np.exp(prior) @ shape) * (half - 1)
         parts = error / spread, widening, widening * noise, by_freedom
         return Score(value, np.column_stack([np.vecdot(mass, part) for part in parts]))
@@ -178,7 +190,7 @@ class Counts(Likelihood):
         """Return ``a``, ``b`` and the constant."""
         raise NotImplementedError
 
-    def gaussianised(self, model: Hyperparameters, local: Neighbourhoods) -> Neighbourhoods:
+    def gaussianised(self, model: KernelModel, local: Neighbourhoods) -> Neighbourhoods:
         """Find the neighbours' most likely latent values, by steps on Pólya-Gamma variables.
 
         Taking ``E[ω]`` as the precision would be safe but overconfident, most of all for rare
@@ -250,7 +262,9 @@ class NegativeBinomial(Counts):
         return values * weights, (values + self.size) * weights, self.offset - float(self.theta[0])  # type: ignore[return-value]
 
     def score(self, held: Held) -> Score:
-        y, r, w = held.values[:, 0], self.size, held.weights
+        y = held.values[:, 0]
+        r = self.size
+        w = held.weights
         a, b, shift = self.exponents(y, np.ones(len(y)))
         found = logistic_integral(a, b, held.mean[:, 0] + shift, held.variance)
         ways = special.gammaln(y + r) - special.gammaln(r) - special.gammaln(y + 1)

@@ -4,37 +4,35 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
-from .._base.hyperparameters import Hyperparameters
-from .._base.local import Neighbourhoods, Source, joint_likelihood, moments_with_slopes
-from .._base.optimize import Slope
-from .._base.search import Metric, Search, first_kept, predecessors
+from .._inference.neighbourhoods import (
+    Neighbourhoods,
+    Source,
+    joint_likelihood,
+    moments_with_slopes,
+)
+from .._inference.search import Metric, Search, first_kept, predecessors
 from .._linalg.backend import Backend
-from .._tables.table import Observations
+from .._linalg.caching import cached_property
+from .._model.kernel_model import KernelModel
+from .._model.parameters import Parameters, Range
+from .._model.slope import Slope
+from .._tables.observations import Observations
 from .likelihoods import Held, Likelihood
 
 
 @dataclass(frozen=True)
-class Model:
-    covariance: Hyperparameters
+class LatentModel(Parameters):
+    """A GP, and how an observation follows from its value."""
+
+    covariance: KernelModel
     likelihood: Likelihood
 
-    @property
-    def theta(self) -> np.ndarray:
-        return np.r_[self.covariance.theta, self.likelihood.theta]
-
-    @property
-    def bounds(self) -> np.ndarray:
-        return np.vstack([self.covariance.bounds, self.likelihood.bounds])
-
-    def with_theta(self, theta: np.ndarray) -> Model:
-        count = len(theta) - len(self.likelihood.theta)
-        return Model(
-            self.covariance.with_theta(theta[:count]), replace(self.likelihood, theta=theta[count:])
-        )
+    def _learned(self) -> dict[str, Range | None]:
+        return {"covariance": None, "likelihood": None}
 
 
 @dataclass(frozen=True)
@@ -57,18 +55,17 @@ class Problem:
     def order(self) -> np.ndarray:
         """The rows in the order that samples take them. Outputs take turns, so each is learned."""
         order = np.random.default_rng(self.seed).permutation(len(self.data))
-        outputs, turns = self.data.outputs[order], np.empty(len(order), dtype=int)
+        outputs = self.data.outputs[order]
+        turns = np.empty(len(order), dtype=int)
         starts = np.cumsum(np.r_[0, np.bincount(outputs)])
         turns[np.argsort(outputs, kind="stable")] = np.arange(len(order)) - starts[np.sort(outputs)]
         return order[np.argsort(turns, kind="stable")]
 
-    @cached_property
-    def repeats(self) -> np.ndarray:
-        """A few inputs can hold most of the repeats, so samples take a share of them all."""
-        return self.data.repeat_totals()
-
-    def neighbours(self, model: Model, rows: np.ndarray, count: int, objective: str) -> np.ndarray:
-        data, n_outputs = self.data, len(model.covariance.noise)
+    def neighbours(
+        self, model: LatentModel, rows: np.ndarray, count: int, objective: str
+    ) -> np.ndarray:
+        data = self.data
+        n_outputs = len(model.covariance.noise)
         points = Metric.of(model.covariance.kernel, data.inputs, self.labelled)(data.inputs)
         if objective == "vecchia":
             order = np.random.default_rng(self.seed + 1).permutation(len(points))
@@ -86,44 +83,45 @@ class Problem:
             keep &= ~twins | (np.arange(len(rows)) // n_outputs % 2 == 0)[:, None]
         return first_kept(found, keep, count)
 
-    def local(self, model: Model, rows: np.ndarray, count: int, objective: str) -> Neighbourhoods:
+    def local(
+        self, model: LatentModel, rows: np.ndarray, count: int, objective: str
+    ) -> Neighbourhoods:
         found = self.neighbours(model, rows, min(count, len(self.data)), objective)
         return gaussianised(model, self.source.gather(self.data.inputs[rows], found), self.n_jobs)
 
-    def held(self, model: Model, rows: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> Held:
+    def held(
+        self, model: LatentModel, rows: np.ndarray, mean: np.ndarray, variance: np.ndarray
+    ) -> Held:
         data = self.data
-        values, noise = data.values[rows].reshape(len(rows), -1), model.covariance.noise
+        values = data.values[rows].reshape(len(rows), -1)
+        noise = model.covariance.noise
         return Held(values, data.weights[rows], noise[data.outputs[rows]], mean, variance)
 
-    def slope(self, model: Model, rows: np.ndarray, local: Neighbourhoods) -> Slope:
+    def slope(self, model: LatentModel, rows: np.ndarray, local: Neighbourhoods) -> Slope:
         """Score some rows, given their neighbours."""
-        covariance, likelihood = model.covariance, model.likelihood
         if self.objective == "mll":
-            slope = joint_likelihood(covariance, local, self.n_jobs)
+            slope = joint_likelihood(model.covariance, local, self.n_jobs)
         else:
             slope = self._predictive_slope(model, rows, local)
-        noise = slice(len(covariance.theta) - len(covariance.noise), len(covariance.theta))
-        value, by_noise, curvature = covariance.repeats_score(
-            *self.repeats * len(rows) / len(self.data)
-        )
-        prior, by_own = likelihood.prior()
-        gradient, extra = slope.gradient.copy(), np.zeros(len(slope.gradient))
-        gradient[noise] += by_noise
-        gradient[noise.stop :] += by_own
-        extra[noise] = curvature
-        return Slope(
-            gradient,
-            lambda: slope.information() + np.diag(extra),
-            (slope.value or 0) + value + prior,
+        # A few inputs can hold most of the repeats, so a sample takes a share of them all.
+        repeats = model.covariance.repeats_slope(self.data, len(rows) / len(self.data))
+        prior, by_own = model.likelihood.prior()
+        return slope + Slope(
+            np.r_[repeats.gradient, by_own],
+            lambda: np.pad(repeats.information(), (0, len(by_own))),
+            (repeats.value or 0) + prior,
         )
 
-    def _predictive_slope(self, model: Model, rows: np.ndarray, local: Neighbourhoods) -> Slope:
+    def _predictive_slope(
+        self, model: LatentModel, rows: np.ndarray, local: Neighbourhoods
+    ) -> Slope:
         mean, variance, by_mean, by_variance = local.stacked(
             partial(moments_with_slopes, model.covariance), self.n_jobs
         )
         score = model.likelihood.score(self.held(model, rows, mean, variance))
-        count, n_outputs = by_variance.shape[1], len(model.covariance.noise)
-        by_noise = np.eye(count)[count - n_outputs + self.data.outputs[rows]]
+        count = by_variance.shape[1]
+        n_outputs = len(model.covariance.noise)
+        by_noise = model.covariance.noise_slopes[self.data.outputs[rows]]
         chain = np.concatenate([by_mean, by_variance[:, None], by_noise[:, None]], axis=1)
         if not model.likelihood.has_noise:
             chain[:, :, -n_outputs:] = 0
@@ -139,7 +137,7 @@ class Problem:
         )
 
 
-def gaussianised(model: Model, local: Neighbourhoods, n_jobs: int | None) -> Neighbourhoods:
+def gaussianised(model: LatentModel, local: Neighbourhoods, n_jobs: int | None) -> Neighbourhoods:
     if type(model.likelihood).gaussianised is Likelihood.gaussianised:
         return local
     parts = local.each(partial(model.likelihood.gaussianised, model.covariance), n_jobs)

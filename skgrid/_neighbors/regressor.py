@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -9,26 +10,27 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.gaussian_process.kernels import Kernel
 
-from .._base.defaults import coregional
-from .._base.estimator import COMMON_CONSTRAINTS, COUNT, on_device, one_of
-from .._base.hyperparameters import Hyperparameters
-from .._base.regressor import Posterior, Regressor, half_width
-from .._tables.table import Scaling, Table
+from .._base.estimator import COMMON_CONSTRAINTS, COUNT, one_of
+from .._base.regressor import Regressor
+from .._base.summary import noise_lines
+from .._inference.posterior import Posterior
+from .._model.defaults import coregional
+from .._model.kernel_model import KernelModel
+from .._plan import thresholds
+from .._tables.table import Table
 from ..kernels import Coregional, OnColumns
 from .copies import merge_near_copies
 from .likelihoods import Likelihood, NegativeBinomial, StudentT
 from .posterior import ResponsePosterior
-from .problem import Model
+from .problem import LatentModel
 from .shared import CONSTRAINTS, NeighborEstimator
 from .targets import read_counts, read_other_table, shares_and_trials, starting_likelihood
-
-MOST_COUPLED_OUTPUTS = 30
 
 
 class NearestNeighborGP(NeighborEstimator, Regressor):
     """A GP that predicts each row from its nearest neighbours, for any large table.
 
-    Hyperparameters maximise the leave-one-out predictive density of a sample of rows. Neighbours
+    KernelModel maximise the leave-one-out predictive density of a sample of rows. Neighbours
     are nearest in the learned length scales, so columns that do not matter drop out.
 
     Parameters
@@ -165,52 +167,42 @@ class NearestNeighborGP(NeighborEstimator, Regressor):
         )
 
     def _fit(self, table: Table) -> tuple[dict[str, Any], Posterior | None]:
-        data, columns, n_outputs = table.observations(), table.schema.columns, table.n_outputs
+        data = table.observations()
+        columns = table.schema.columns
+        n_outputs = table.n_outputs
         likelihood = starting_likelihood(self.likelihood, table, self.n_trials)
         learning = self.optimizer is not None and table.informative
         noise, unit = (self.noise, table.unit) if likelihood.has_noise else (1.0, 1.0)
-        start = Hyperparameters.starting(self.kernel, noise, columns, table.inputs, n_outputs, unit)
+        start = KernelModel.for_rows(self.kernel, noise, columns, table.inputs, n_outputs, unit)
         if n_outputs > 1:
             data = replace(data, inputs=np.column_stack([data.inputs, data.outputs]))
             start = replace(start, kernel=_coupled(start.kernel, len(columns), n_outputs, learning))
-        start, copies = start.oriented(data) if learning else start, np.zeros(n_outputs)
+        start = start.oriented(data) if learning else start
+        copies = np.zeros(n_outputs)
         whole = Likelihood.most_neighbors if isinstance(self.n_neighbors, str) else self.n_neighbors
         if learning and self.likelihood == "gaussian" and len(data) > max(whole, 100):
             apart = table.schema.labelled
             data, copies = merge_near_copies(data, n_outputs, apart + [-1] * (n_outputs > 1))
         model, fitted = self._fit_neighbors(
-            Model(start, likelihood), data, table.schema, self.objective, copies, learning
+            LatentModel(start, likelihood), data, table.schema, self.objective, copies, learning
         )
         return fitted | _learned_attributes(model, copies), None
 
     def _restore(self, fitted: dict[str, Any]) -> Posterior:
-        latent = self._latent(fitted)
-        return latent if type(latent.model.likelihood) is Likelihood else ResponsePosterior(latent)
+        solver = self._solver(fitted)
+        return (
+            Posterior(solver)
+            if type(solver.likelihood) is Likelihood
+            else ResponsePosterior(solver)
+        )
 
-    @on_device
-    def predict_interval(self, X: Any, coverage: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
-        """Predict a central interval for a new observation, under the model's likelihood.
-
-        Parameters
-        ----------
-        X : array-like or data frame of shape (n_samples, n_features)
-            The same columns as in `fit`.
-        coverage : float, default=0.95
-            The probability inside the interval. For counts it is at least this, ends included.
-
-        Returns
-        -------
-        lower, upper : ndarray of shape (n_samples,) or (n_samples, n_outputs)
-        """
-        posterior = getattr(self, "_posterior", None)
-        if not isinstance(posterior, ResponsePosterior):
-            return super().predict_interval(X, coverage)
-        half_width(coverage)
-        (schema, frame), scaling = self._open(X), Scaling(**self._state["scaling"])
-        shares = (1 - coverage) / 2, (1 + coverage) / 2
-        ends = np.hstack([posterior.quantiles(rows, shares) for _, rows in schema.chunks(frame)])
-        lower, upper = (scaling.offset + scaling.scale * ends)[(..., 0) if scaling.flat else ...]
-        return lower, upper
+    def _describe(self) -> Iterator[str]:
+        yield from super()._describe()
+        likelihood = self._state["model"].likelihood
+        if type(likelihood) is not Likelihood:
+            yield f"Likelihood: {type(likelihood).__name__}"
+        if likelihood.has_noise:
+            yield from noise_lines(self.noise_, self._state["target_map"])
 
     def score(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> float:
         """Return R² on the values of ``y`` that are not NaN, averaged over outputs.
@@ -236,13 +228,14 @@ class NearestNeighborGP(NeighborEstimator, Regressor):
 def _coupled(kernel: Kernel, n_columns: int, n_outputs: int, learning: bool) -> Kernel:
     """Multiply a kernel by a covariance between outputs, which a last column numbers."""
     coupling = Coregional(mixing=np.zeros((n_outputs, 1)), kappa=1.0, mixing_bounds="fixed")
-    if learning and n_outputs <= MOST_COUPLED_OUTPUTS:
+    if learning and n_outputs <= thresholds.MOST_COUPLED_OUTPUTS:
         coupling = coregional(n_outputs)
     return OnColumns(kernel, list(range(n_columns))) * OnColumns(coupling, [n_columns])
 
 
-def _learned_attributes(model: Model, copies: np.ndarray) -> dict[str, Any]:
-    shown, likelihood = model.covariance, model.likelihood
+def _learned_attributes(model: LatentModel, copies: np.ndarray) -> dict[str, Any]:
+    shown = model.covariance
+    likelihood = model.likelihood
     found: dict[str, Any] = {"coregionalization_": np.ones((1, 1))}
     if len(copies) > 1:
         found["coregionalization_"] = shown.kernel.k2.kernel.covariance()

@@ -54,9 +54,12 @@ def read_other_table(
     if likelihood == "student_t":
         columns, targets = read_numbers(y, "y")
     else:
-        columns, targets, normalize = [Column("", owner="y")], read_counts(y, likelihood), False
+        columns = [Column("", owner="y")]
+        targets = read_counts(y, likelihood)
+        normalize = False
     require_length(targets, len(inputs), "y")
-    weights, targets = read_weights(sample_weight, len(inputs)), targets.reshape(len(inputs), -1)
+    weights = read_weights(sample_weight, len(inputs))
+    targets = targets.reshape(len(inputs), -1)
     if likelihood == "binomial":
         shares, trials = shares_and_trials(targets, n_trials)
         table = build_table(schema, inputs, columns, shares[:, None], weights * trials, False)
@@ -69,7 +72,8 @@ def read_other_table(
 
 
 def starting_likelihood(name: str, table: Table, n_trials: int) -> Likelihood:
-    total, weight = table.weights @ table.values, table.weights.sum()
+    total = table.weights @ table.values
+    weight = table.weights.sum()
     if name == "binomial":
         return Binomial(np.empty(0), float(logit((total + 0.5) / (weight + 1))), n_trials)
     if name == "negative_binomial":

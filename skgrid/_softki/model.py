@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from sklearn.cluster import KMeans
 from threadpoolctl import threadpool_limits
 
-from .._base.defaults import column_spreads
-from .._base.hyperparameters import Hyperparameters
 from .._linalg.backend import Array, Backend, clamp, squared_distances, to_host
+from .._model.defaults import column_spreads
+from .._model.kernel_model import KernelModel
+from .._model.parameters import Parameters, Range
 from .._tables.keys import distinct_rows
 
 FARTHEST = 35.0
@@ -19,18 +19,25 @@ FARTHEST = 35.0
 
 
 @dataclass(frozen=True)
-class SoftModel:
-    covariance: Hyperparameters
+class SoftModel(Parameters):
+    covariance: KernelModel
     points: np.ndarray
     """In the units of ``X``. Their labels stay as they start."""
     temperatures: np.ndarray
     """In the same units. Different labels are a distance of 1 apart."""
     labelled: list[int]
 
+    def _learned(self) -> dict[str, Range | None]:
+        return {
+            "covariance": None,
+            "temperatures": Range(self.temperatures * np.exp(-4), self.temperatures * np.exp(8)),
+            "points": Range(-np.inf, np.inf, log=False),
+        }
+
     @classmethod
     def starting(
         cls,
-        covariance: Hyperparameters,
+        covariance: KernelModel,
         rows: np.ndarray,
         labelled: list[int],
         count: int,
@@ -39,7 +46,8 @@ class SoftModel:
         """Place points by k-means, with temperatures in proportion to their spacing."""
         if len(rows) > 20 * count:
             rows = rows[np.random.default_rng(seed).permutation(len(rows))[: 20 * count]]
-        points, spreads = distinct_rows(rows)[0], column_spreads(rows)
+        points = distinct_rows(rows)[0]
+        spreads = column_spreads(rows)
         spreads[labelled] = 0.5
         model = cls(covariance, points, spreads, labelled)
         if len(points) > count:
@@ -52,13 +60,6 @@ class SoftModel:
             return 1.0
         distances = Interpolation(self, self.points, Backend()).distances
         return float(np.quantile(np.partition(distances, 1, axis=1)[:, 1], quantile)) or 1.0
-
-    def to_plain(self) -> dict[str, Any]:
-        return vars(self) | {"covariance": self.covariance.to_plain()}
-
-    @classmethod
-    def from_plain(cls, fields: dict[str, Any]) -> SoftModel:
-        return replace(cls(**fields), covariance=Hyperparameters(**fields["covariance"]))
 
 
 def _cluster(
@@ -79,7 +80,9 @@ class Interpolation:
     """``W`` for some rows, with its derivatives. It holds nothing larger than rows × points."""
 
     def __init__(self, model: SoftModel, rows: np.ndarray, backend: Backend) -> None:
-        self.model, self.backend, xp = model, backend, backend.xp
+        self.model = model
+        self.backend = backend
+        xp = backend.xp
         scales = 1 / model.temperatures
         scales[model.labelled] = 0
         centre = model.points.mean(axis=0)
@@ -110,13 +113,16 @@ class Interpolation:
 
     def gradient(self, slopes: Array) -> tuple[np.ndarray, np.ndarray]:
         """Turn derivatives in ``W`` into those in the points and in the log temperatures."""
-        xp, x, z = self.backend.xp, self.rows, self.points
-        pull = slopes - xp.vecdot(slopes, self.weights)[:, None]
-        pull *= self.weights
-        pull /= clamp(self.distances, 1e-2, None)  # A distance has no slope at zero.
-        drawn, sums = pull.mT @ x, xp.sum(pull, axis=0)[:, None]
-        squares = xp.sum(pull, axis=1) @ (x * x) + xp.sum(z * (z * sums - 2 * drawn), axis=0)
+        xp = self.backend.xp
+        x = self.rows
+        z = self.points
+        sensitivity = slopes - xp.vecdot(slopes, self.weights)[:, None]
+        sensitivity *= self.weights
+        sensitivity /= clamp(self.distances, 1e-2, None)  # A distance has no slope at zero.
+        drawn = sensitivity.mT @ x
+        sums = xp.sum(sensitivity, axis=0)[:, None]
+        squares = xp.sum(sensitivity, axis=1) @ (x * x) + xp.sum(z * (z * sums - 2 * drawn), axis=0)
         by_temperatures = np.array(to_host(squares), dtype=float)
         for j in self.model.labelled:
-            by_temperatures[j] = to_host(xp.sum(pull * self._label_squares(j)))
+            by_temperatures[j] = to_host(xp.sum(sensitivity * self._label_squares(j)))
         return to_host(drawn - z * sums) / self.model.temperatures, by_temperatures

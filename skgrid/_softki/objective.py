@@ -17,7 +17,7 @@ from .._linalg.backend import (
 )
 from .._linalg.cg import conjugate_gradients
 from .._linalg.operators import Function
-from .._tables.table import Observations
+from .._tables.observations import Observations
 from ..kernels._evaluate import evaluate
 from ..kernels._inputs import input_gradient
 from .model import Interpolation, SoftModel
@@ -27,7 +27,7 @@ JITTER = {"float32": 1e-5, "float64": 1e-10}
 
 
 @dataclass(frozen=True)
-class Pull:
+class Sensitivities:
     """The log likelihood of ``N(0, W K Wᵀ + I)``, with its derivatives."""
 
     value: float | None
@@ -37,24 +37,29 @@ class Pull:
     """In the logarithm of a factor on ``I``."""
 
 
-def exact_pull(weights: Array, kernel: Array, y: Array) -> Pull:
+def exact_sensitivities(weights: Array, kernel: Array, y: Array) -> Sensitivities:
     """With ``Φ = W chol(K)`` this is linear regression. It raises ``LinAlgError`` on failure."""
-    xp, root, gram = Backend.of(y).xp, cholesky(kernel), weights.mT @ weights
+    xp = Backend.of(y).xp
+    root = cholesky(kernel)
+    gram = weights.mT @ weights
     inner = cholesky(add_diagonal(root.mT @ (gram @ root), 1.0, overwrite=True))
     whitener = invert_lower(inner)
     half = whitener @ root.mT  # Its square is the posterior covariance at the points.
     mean = (half @ (y @ weights)) @ half
     alpha = y - weights @ mean
-    at_points, shrunk = alpha @ weights, half @ gram
+    at_points = alpha @ weights
+    shrunk = half @ gram
     by_kernel = shrunk.mT @ shrunk - gram
     by_kernel += at_points[:, None] * at_points
     by_weights = alpha[:, None] * mean - weights @ (half.mT @ half)
     trace = y.shape[0] - kernel.shape[0] + total(xp.vecdot(whitener, whitener))
     value = -(total(alpha * y) + log_determinant(inner)) / 2
-    return Pull(value, by_kernel / 2, by_weights, (total(alpha * alpha) - trace) / 2)
+    return Sensitivities(value, by_kernel / 2, by_weights, (total(alpha * alpha) - trace) / 2)
 
 
-def pseudo_pull(weights: Array, kernel: Array, y: Array, probes: Array, tol: float) -> Pull:
+def pseudo_sensitivities(
+    weights: Array, kernel: Array, y: Array, probes: Array, tol: float
+) -> Sensitivities:
     """Estimate the derivatives from CG solves alone, with probes of identity covariance."""
     xp = Backend.of(y).xp
     operator = Function(lambda batch: ((batch @ weights) @ kernel) @ weights.mT + batch)
@@ -63,10 +68,11 @@ def pseudo_pull(weights: Array, kernel: Array, y: Array, probes: Array, tol: flo
         operator, xp.concat([y[None, :], probes]), tol=tol, max_iter=300
     ).solution
     second = xp.concat([first[:1, :], probes / -probes.shape[0]]) / 2
-    left, right = first @ weights, second @ weights
+    left = first @ weights
+    right = second @ weights
     by_weights = first.mT @ (right @ kernel) + second.mT @ (left @ kernel)
     by_kernel = left.mT @ right
-    return Pull(None, (by_kernel + by_kernel.mT) / 2, by_weights, total(first * second))
+    return Sensitivities(None, (by_kernel + by_kernel.mT) / 2, by_weights, total(first * second))
 
 
 def batch_slope(
@@ -81,7 +87,9 @@ def batch_slope(
 
     The gradient is in the covariance's theta, the log temperatures, and then the points.
     """
-    covariance, xp, output = model.covariance, backend.xp, batch.outputs[0]
+    covariance = model.covariance
+    xp = backend.xp
+    output = batch.outputs[0]
     precision = batch.weights / covariance.noise[output]
     soft = Interpolation(model, batch.inputs, backend)
     points = backend.with_precision("float64").array(model.points)
@@ -91,22 +99,24 @@ def batch_slope(
     scales = backend.array(np.sqrt(precision))
     parts = soft.weights * scales[:, None], kernel, backend.array(batch.values) * scales
     try:
-        pull = None if objective == "pseudoloss" else exact_pull(*parts)
+        sensitivity = None if objective == "pseudoloss" else exact_sensitivities(*parts)
     except np.linalg.LinAlgError:
         if objective == "mll":
             raise
-        pull = None
-    pull = pull or pseudo_pull(*parts, backend.array(probes), tol)
-    slopes = Backend.of(points).array(pull.by_kernel) * covariance.amplitude
-    by_points, by_temperatures = soft.gradient(pull.by_weights * scales[:, None])
+        sensitivity = None
+    sensitivity = sensitivity or pseudo_sensitivities(*parts, backend.array(probes), tol)
+    slopes = Backend.of(points).array(sensitivity.by_kernel) * covariance.amplitude
+    by_points, by_temperatures = soft.gradient(sensitivity.by_weights * scales[:, None])
     by_points = by_points + input_gradient(covariance.kernel, points, slopes)
     by_points[:, model.labelled] = 0
-    by_noise = pull.by_noise * (np.arange(len(covariance.noise)) == output)
+    by_noise = sensitivity.by_noise * (np.arange(len(covariance.noise)) == output)
     gradient = np.r_[
         found.gradient(slopes),
-        total(pull.by_kernel * kernel),
+        total(sensitivity.by_kernel * kernel),
         by_noise,
         by_temperatures,
         by_points.ravel(),
     ]
-    return None if pull.value is None else pull.value + np.log(precision).sum() / 2, gradient
+    return None if sensitivity.value is None else sensitivity.value + np.log(
+        precision
+    ).sum() / 2, gradient

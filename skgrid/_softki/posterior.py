@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from .._base.hyperparameters import Hyperparameters
-from .._base.parallel import in_parallel
+from .._inference.solver import Solver
 from .._linalg.backend import (
     Array,
     Backend,
@@ -20,16 +19,20 @@ from .._linalg.backend import (
     to_host,
     using,
 )
+from .._linalg.caching import cached_property
+from .._linalg.parallel import in_parallel
 from .._linalg.threads import blocks
-from .._tables.table import Observations
+from .._model.kernel_model import KernelModel
+from .._tables.observations import Observations, Points
 from .model import Interpolation, SoftModel
 from .objective import JITTER
 
-BLOCK_ROWS, JOB_ROWS = 4096, 16_384
+BLOCK_ROWS = 4096
+JOB_ROWS = 16_384
 
 
 @dataclass(frozen=True)
-class Summary:
+class Digest:
     """All that the posterior needs of one output's rows."""
 
     factor: np.ndarray
@@ -39,14 +42,16 @@ class Summary:
     n_left_out: int = 0
 
     @classmethod
-    def of(cls, model: SoftModel, data: Observations, device: str) -> Summary:
+    def of(cls, model: SoftModel, data: Observations, device: str) -> Digest:
         with using(device):
             return cls._of(model, data, select_backend(device))
 
     @classmethod
-    def _of(cls, model: SoftModel, data: Observations, backend: Backend) -> Summary:
-        xp, count = backend.xp, len(model.points)
-        factor, reach = backend.zeros(0, count + 1), np.zeros(count)
+    def _of(cls, model: SoftModel, data: Observations, backend: Backend) -> Digest:
+        xp = backend.xp
+        count = len(model.points)
+        factor = backend.zeros(0, count + 1)
+        reach = np.zeros(count)
         for some in blocks(len(data), BLOCK_ROWS):
             soft = Interpolation(model, data.inputs[some], backend)
             np.maximum.at(reach, *soft.nearest())
@@ -59,12 +64,12 @@ class Summary:
     @classmethod
     def in_jobs(
         cls, model: SoftModel, data: Observations, device: str, n_jobs: int | None
-    ) -> Summary:
+    ) -> Digest:
         jobs = ((model, data.subset(some), device) for some in blocks(len(data), JOB_ROWS))
         return cls.joined(in_parallel(cls.of, jobs, n_jobs))
 
     @classmethod
-    def joined(cls, parts: Iterable[Summary]) -> Summary:
+    def joined(cls, parts: Iterable[Digest]) -> Digest:
         parts = iter(parts)
         result = next(parts)
         for part in parts:
@@ -98,26 +103,30 @@ def upper_factor(matrix: Array) -> Array:
     return Backend.of(matrix).xp.linalg.qr(matrix)[1]
 
 
-class SoftGP:
+class SoftSolver(Solver):
     """One output's posterior.
 
     Softmax weights sum to one however far away a row is, which would be overconfident. So beyond
     the reach of the training rows, the function fades into an independent draw from the prior.
     """
 
-    def __init__(self, model: SoftModel, summary: Summary, output: int, backend: Backend) -> None:
-        self.model, self.summary, self.backend = model, summary, backend
+    def __init__(self, model: SoftModel, digest: Digest, output: int, backend: Backend) -> None:
+        self.soft = model
+        self.model = model.covariance
+        self.digest = digest
+        self.backend = backend
         self.noise = float(model.covariance.noise[output])
 
     @cached_property
     def root(self) -> np.ndarray:
-        kernel = self.model.covariance.between(self.model.points)
+        kernel = self.model.between(self.soft.points)
         return covariance_root(add_diagonal(kernel, JITTER["float64"] * np.diag(kernel)))
 
     @cached_property
     def terms(self) -> tuple[Array, Array]:
         """The mean at the points, and a root of their covariance, by QR of ``[Φ / σ; I]``."""
-        count, factor = len(self.root), self.summary.factor / self.noise**0.5
+        count = len(self.root)
+        factor = self.digest.factor / self.noise**0.5
         stack = np.block([[factor[:, :-1] @ self.root, factor[:, -1:]], [np.eye(count, count + 1)]])
         upper = upper_factor(stack)[:count]
         half = self.root @ invert_lower(upper[:, :-1].T).T
@@ -125,45 +134,46 @@ class SoftGP:
 
     @cached_property
     def _reach(self) -> tuple[np.ndarray, float]:
-        return self.summary.trusted(self.model)
+        return self.digest.trusted(self.soft)
 
     def _interpolated(self, rows: np.ndarray) -> tuple[Array, np.ndarray]:
         """Return the rows' weights, which fade with distance, and the prior's share in them."""
-        soft, (reach, typical) = Interpolation(self.model, rows, self.backend), self._reach
+        soft = Interpolation(self.soft, rows, self.backend)
+        (reach, typical) = self._reach
         nearest, distances = soft.nearest()
         beyond = np.minimum(np.maximum(distances - reach[nearest], 0) / typical, 20)
-        beyond[(rows[:, self.model.labelled] < 0).any(axis=1)] = 20  # An unseen label.
+        beyond[(rows[:, self.soft.labelled] < 0).any(axis=1)] = 20  # An unseen label.
         fading = self.backend.array(np.exp(-(beyond[:, None] ** 2) / 2))
         fresh = -np.expm1(-(beyond**2))
-        if self.summary.reach.max() < 1e-3 * typical:
+        if self.digest.reach.max() < 1e-3 * typical:
             # Every row is a point, so none has shown the error between them. The kernel bounds it.
-            pairs = self.model.covariance.between(np.stack([rows, self.model.points[nearest]], 1))
+            pairs = self.model.between(np.stack([rows, self.soft.points[nearest]], 1))
             shared = pairs[:, 0, 1] ** 2 / (pairs[:, 0, 0] * pairs[:, 1, 1] + np.finfo(float).tiny)
             fresh = np.maximum(fresh, 1 - shared)
         return soft.weights * fading, np.sqrt(fresh)
 
-    def moments(self, rows: np.ndarray, spread: bool) -> tuple[np.ndarray, np.ndarray | None]:
-        (centre, half), (mean, variance) = self.terms, np.empty((2, len(rows)))
-        for some in blocks(len(rows), 512):
-            weights, fresh = self._interpolated(rows[some])
+    def moments(self, points: Points, spread: bool) -> tuple[np.ndarray, Any]:
+        centre, half = self.terms
+        mean, variance = np.empty((2, len(points)))
+        for some in blocks(len(points), 512):
+            weights, fresh = self._interpolated(points.inputs[some])
             mean[some] = to_host(weights @ centre)
             if spread:
                 white = weights @ half
                 variance[some] = to_host(self.backend.xp.vecdot(white, white))
                 if fresh.any():
-                    variance[some] += fresh**2 * self.model.covariance.variances(rows[some])
+                    variance[some] += fresh**2 * self.model.prior_variance(points.subset(some))
         return mean, variance + np.finfo(float).tiny if spread else None
 
-    def covariance(self, rows: np.ndarray) -> np.ndarray:
+    def covariance(self, points: Points) -> np.ndarray:
+        rows = points.inputs
         weights, fresh = self._interpolated(rows)
         white = weights @ self.terms[1]
-        return to_host(white @ white.mT) + np.outer(fresh, fresh) * self.model.covariance.between(
-            rows
-        )
+        return to_host(white @ white.mT) + np.outer(fresh, fresh) * self.model.between(rows)
 
     def left_out_squares(self, data: Observations) -> np.ndarray:
         """Return each row's squared, standardised leave-one-out residual, in closed form."""
-        mean, variance = self.moments(data.inputs, True)
+        mean, variance = self.moments(data, True)
         noise = self.noise / data.weights
         return (data.values - mean) ** 2 / np.hypot(noise - variance, 1e-9 * noise)
 
@@ -173,14 +183,14 @@ def held_out_error(model: SoftModel, kept: Observations, held: Observations, dev
     error = 0.0
     for j, part in enumerate(kept.by_output()):
         own = held.subset(held.outputs == j)
-        gp = SoftGP(model, Summary.of(model, part, device), j, select_backend(device))
-        error += own.weights @ (own.values - gp.moments(own.inputs, False)[0]) ** 2
+        gp = SoftSolver(model, Digest.of(model, part, device), j, select_backend(device))
+        error += own.weights @ (own.values - gp.moments(own, False)[0]) ** 2
     return error
 
 
 def recalibrated(
     model: SoftModel,
-    summaries: list[Summary],
+    digests: list[Digest],
     data: Observations,
     held: Observations | None,
     backend: Backend,
@@ -189,19 +199,19 @@ def recalibrated(
 
     The points were fitted to most of those, so the ``held`` rows overrule them if clearly worse.
     """
-    covariance: Hyperparameters = model.covariance
-    scatter, repeats = data.repeat_totals()
+    covariance: KernelModel = model.covariance
     for _ in range(2):
         noise = model.covariance.noise.copy()
-        for j, (summary, part) in enumerate(zip(summaries, data.by_output(), strict=True)):
-            gp = SoftGP(model, summary, j, backend)
+        for j, (digest, part) in enumerate(zip(digests, data.by_output(), strict=True)):
+            gp = SoftSolver(model, digest, j, backend)
             level = gp.left_out_squares(
                 part.subset(np.arange(0, len(part), 1 + len(part) // 20_000))
             ).mean()
             if held is not None and np.count_nonzero(held.outputs == j) > 10:
                 squares = gp.left_out_squares(held.subset(held.outputs == j))
                 level = max(level, squares.mean() - squares.std() / np.sqrt(len(squares)))
-            noise[j] = (level * noise[j] * len(part) + scatter[j]) / (len(part) + repeats[j])
+            squares = level * noise[j] * len(part) + part.scatter.sum()
+            noise[j] = squares / (len(part) + part.repeats.sum())
         noise = np.clip(noise, *np.exp(covariance.bounds[-1]))
         model = replace(model, covariance=replace(covariance, noise=noise))
     return model

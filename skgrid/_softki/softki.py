@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable
-from dataclasses import asdict, replace
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import partial, reduce
 from typing import Any, ClassVar, Self
 
@@ -12,29 +12,31 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.gaussian_process.kernels import Kernel
 
-from .._base.defaults import shortened
 from .._base.estimator import (
     COMMON_CONSTRAINTS,
     COUNT,
     POSITIVE,
     on_device,
     one_of,
-    precision_from,
-    seed_from,
 )
-from .._base.hyperparameters import Hyperparameters
-from .._base.independent import Independent
-from .._base.progress import progress_bar, warn_unconverged
-from .._base.regressor import Posterior, Regressor, explain_failures
-from .._linalg.backend import select_backend
+from .._base.regressor import Regressor, explain_failures
+from .._base.summary import kernel_lines, noise_lines, solver_line
+from .._inference.learning import Learner
+from .._inference.posterior import Posterior
+from .._inference.solver import Independent
 from .._linalg.threads import one_blas_thread
-from .._tables.limits import require_memory
+from .._model.defaults import shortened
+from .._model.kernel_model import KernelModel
+from .._plan import thresholds
+from .._plan.memory import require_memory
+from .._plan.plan import Plan
+from .._tables.observations import Observations
 from .._tables.schema import read_numbers
-from .._tables.table import Observations, Scaling, Table, require_length
+from .._tables.table import Table, require_length
 from .model import SoftModel
-from .posterior import BLOCK_ROWS, SoftGP, Summary, held_out_error, recalibrated, within_reach
+from .posterior import BLOCK_ROWS, Digest, SoftSolver, held_out_error, recalibrated, within_reach
 from .stream import Stream, require_usable
-from .training import ALWAYS_MOVE_FROM, Trainer, hold_out
+from .training import Trainer, hold_out
 
 FEW_POINTS = 30
 ROWS_PER_POINT = 3
@@ -183,8 +185,8 @@ class SoftKIGP(Regressor):
         with explain_failures():
             fitted = self._fit(table)[0]
         state = fitted["_state"]
-        state |= {"scaling": asdict(table.scaling), "columns": table.schema.to_plain()}
-        state["summaries"] = _plain(stream.reduce(partial(_summarise, state), _joined, self.n_jobs))
+        state["target_map"] = table.target_map
+        state["digests"] = stream.reduce(partial(_summarise, state), _joined, self.n_jobs)
         self._adopt(table.schema, fitted)
         return self
 
@@ -217,76 +219,68 @@ class SoftKIGP(Regressor):
                     stacklevel=3,
                 )
             return self
-        (schema, frame), state = self._open(X), self._state
-        olds = [Summary(**old) for old in state["summaries"]]
+        (schema, frame) = self._open(X)
+        state = self._state
+        olds = state["digests"]
         if "limits" not in state:  # They are set once, or they would creep outwards.
-            model = SoftModel.from_plain(state["model"])
+            model = state["model"]
             state = state | {"limits": np.max([np.add(*s.trusted(model)) for s in olds], axis=0)}
         stream = Stream.of(X, y, sample_weight)
         if stream is None:
             new = _summarise(state, 0, schema.encode(frame), y, sample_weight)
         else:
             new = stream.reduce(partial(_summarise, state), _joined, self.n_jobs)
-        if left_out := max(summary.n_left_out for summary in new):
+        if left_out := max(digest.n_left_out for digest in new):
             warnings.warn(
                 f"{left_out:,} rows lie beyond the interpolation points, which cannot represent "
                 "them, so they were left out. Call fit on rows that span the whole range.",
                 UserWarning,
                 stacklevel=3,
             )
-        summaries = _joined([olds, new])
+        digests = _joined([olds, new])
         fitted = {name: value for name, value in vars(self).items() if name.endswith("_")}
-        self._adopt(schema, fitted | {"_state": state | {"summaries": _plain(summaries)}})
+        self._adopt(schema, fitted | {"_state": state | {"digests": digests}})
         return self
 
     def _fit(self, table: Table) -> tuple[dict[str, Any], Posterior | None]:
-        data, seed = table.observations(), seed_from(self.random_state)
-        backend, precision = select_backend(self.device), precision_from(self.dtype)
+        data = table.observations()
+        plan = self._plan("QR")
         learning = self.optimizer is not None and table.informative
-        model, n_iter = self._start(table, data, learning, seed), 1
+        model = self._start(table, data, learning, plan.seed)
+        learner = Learner(1)
         with one_blas_thread(len(model.points) <= 256):
             if learning:
-                kept, held = hold_out(data, seed)
-                with progress_bar(self.verbose, "Learning") as bar:
-                    trainer = Trainer(
-                        backend,
-                        precision,
-                        self.objective,
-                        self.batch_size,
-                        self.learning_rate,
-                        self.max_iter or 3000,
-                        float(self.tol),
-                        seed,
-                        bar.update,
-                    )
-                    model, n_iter, converged = self._train(trainer, model, kept, held)
-                if not converged:
-                    warn_unconverged("Learning the hyperparameters", "Raise max_iter.")
-            summaries = [
-                Summary.in_jobs(model, part, self.device, self.n_jobs) for part in data.by_output()
+                kept, held = hold_out(data, plan.seed)
+                with self._learner(model, 3000) as learner:
+                    model = self._train(learner, plan, model, kept, held)
+            digests = [
+                Digest.in_jobs(model, part, plan.device, self.n_jobs) for part in data.by_output()
             ]
             if learning:
-                model = recalibrated(model, summaries, data, held, backend)
+                model = recalibrated(model, digests, data, held, plan.backend)
+        state = {"model": model, "digests": digests, "plan": plan, "converged": learner.converged}
         fitted = {
             "inducing_points_": model.points.copy(),
             "temperatures_": model.temperatures.copy(),
-            "n_iter_": n_iter,
-            "_state": {
-                "model": model.to_plain(),
-                "summaries": _plain(summaries),
-                "device": self.device,
-            },
+            "n_iter_": learner.n_iter,
+            "_state": state,
         }
         return fitted | model.covariance.attributes(), None
 
     def _train(
-        self, trainer: Trainer, start: SoftModel, kept: Observations, held: Observations | None
-    ) -> tuple[SoftModel, int, bool]:
-        train = partial(trainer.train, start, kept, held, self.kernel is None)
-        if held is None or len(kept) >= ALWAYS_MOVE_FROM * len(start.points):
+        self,
+        learner: Learner,
+        plan: Plan,
+        start: SoftModel,
+        kept: Observations,
+        held: Observations | None,
+    ) -> SoftModel:
+        trainer = Trainer(plan, self.objective, self.batch_size, self.learning_rate)
+        train = partial(trainer.train, learner, start, kept, held)
+        if held is None or len(kept) >= thresholds.ALWAYS_MOVE_FROM * len(start.points):
             return train(move_points=held is not None)
         rivals = train(move_points=False), train(move_points=True)
-        return min(rivals, key=lambda found: held_out_error(found[0], kept, held, self.device))
+        return min(rivals, key=lambda model: held_out_error(model, kept, held, plan.device))
 
     def _start(self, table: Table, data: Observations, learning: bool, seed: int) -> SoftModel:
         count = min(self.n_inducing, len(table.inputs))
@@ -296,9 +290,7 @@ class SoftKIGP(Regressor):
         block = min(len(data), max(self.batch_size, BLOCK_ROWS))
         need = 8.0 * count * (count * (20 + 3 * table.n_outputs) + 12 * block)
         require_memory(need, f"Learning {count:,} points", "Lower n_inducing or batch_size.")
-        covariance = Hyperparameters.starting(
-            self.kernel, self.noise, table.schema.columns, table.inputs, table.n_outputs, table.unit
-        )
+        covariance = KernelModel.starting(self.kernel, self.noise, table)
         covariance = covariance.oriented(data) if learning else covariance
         if self.kernel is None:  # Interpolation smooths too, so the kernel starts rougher.
             covariance = replace(covariance, kernel=shortened(covariance.kernel, 0.3))
@@ -306,22 +298,31 @@ class SoftKIGP(Regressor):
 
     def _restore(self, fitted: dict[str, Any]) -> Posterior:
         state = fitted["_state"]
-        model, backend = SoftModel.from_plain(state["model"]), select_backend(state["device"])
-        parts = [SoftGP(model, Summary(**s), j, backend) for j, s in enumerate(state["summaries"])]
-        return Independent(parts, model.covariance.noise)
+        digests = enumerate(state["digests"])
+        backend = state["plan"].backend
+        return Posterior(
+            Independent([SoftSolver(state["model"], d, j, backend) for j, d in digests])
+        )
+
+    def _describe(self) -> Iterator[str]:
+        state = self._state
+        yield solver_line(state, f" on {len(state['model'].points):,} points")
+        yield from kernel_lines(state["model"].covariance.kernel, state["schema"].columns)
+        yield from noise_lines(self.noise_, state["target_map"])
 
 
 def _summarise(
     state: dict[str, Any], start: int, X: np.ndarray, y: Any, sample_weight: Any = None
-) -> list[Summary]:
+) -> list[Digest]:
     """Summarise a block of rows that begins at row ``start``, for each output of a fitted model."""
-    model, scaling = SoftModel.from_plain(state["model"]), Scaling(**state["scaling"])
+    model = state["model"]
+    target_map = state["target_map"]
     targets = read_numbers(y, "y")[1]
     require_length(targets, len(X), "y")
     targets = targets.reshape(len(X), -1)
-    if targets.shape[1] != len(scaling.scale):
+    if targets.shape[1] != len(target_map.scale):
         raise ValueError(
-            f"y has {targets.shape[1]} outputs, but the model has {len(scaling.scale)}."
+            f"y has {targets.shape[1]} outputs, but the model has {len(target_map.scale)}."
         )
     weights = (
         np.ones(len(X))
@@ -333,19 +334,15 @@ def _summarise(
     unseen = (X[:, model.labelled] < 0).any(axis=1)
     if unseen.any():
         raise ValueError(f"Row {unseen.argmax()} has a label that fit did not see. Call fit again.")
-    summaries, none = [], np.zeros(len(X), dtype=int)
+    digests = []
     inside = within_reach(model, X, state["limits"]) if "limits" in state else np.ones(len(X), bool)
-    for values in ((targets - scaling.offset) / scaling.scale).T:
-        data = Observations(X.astype(float), none, values, weights, none, none)
+    for values in target_map.to_model(targets).T:
+        data = Observations.single(X.astype(float), values, weights)
         usable = ~np.isnan(values) & (weights > 0)
-        summary = Summary.of(model, data.subset(usable & inside), state["device"])
-        summaries.append(replace(summary, n_left_out=int(np.sum(usable & ~inside))))
-    return summaries
+        digest = Digest.of(model, data.subset(usable & inside), state["plan"].device)
+        digests.append(replace(digest, n_left_out=int(np.sum(usable & ~inside))))
+    return digests
 
 
-def _joined(parts: Iterable[list[Summary]]) -> list[Summary]:
-    return reduce(lambda a, b: [Summary.joined(pair) for pair in zip(a, b, strict=True)], parts)
-
-
-def _plain(summaries: list[Summary]) -> list[dict[str, Any]]:
-    return [vars(summary).copy() for summary in summaries]
+def _joined(parts: Iterable[list[Digest]]) -> list[Digest]:
+    return reduce(lambda a, b: [Digest.joined(pair) for pair in zip(a, b, strict=True)], parts)

@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from .._base.parallel import in_parallel
 from .._linalg.chunked import by_rows, is_dask, reduce_chunks
+from .._linalg.parallel import in_parallel
 from .._linalg.threads import blocks
+from .._plan import thresholds
 from .._tables.frames import as_array
 from .._tables.table import require_length
 
-SAMPLE_ROWS, SAMPLE_VALUES = 2**17, 2**24
+SAMPLE_VALUES = 2**24
 BLOCK_VALUES = 2**20
 
 
@@ -71,7 +72,7 @@ class Stream:
 
 
 def _sample_rows(X: Any) -> int:
-    return min(SAMPLE_ROWS, max(8192, SAMPLE_VALUES // X.shape[1]))
+    return min(thresholds.SOFTKI_SAMPLE_ROWS, max(8192, SAMPLE_VALUES // X.shape[1]))
 
 
 def require_usable(start: int, X: np.ndarray, y: np.ndarray, weights: Any = 1.0) -> None:
@@ -87,7 +88,8 @@ def require_usable(start: int, X: np.ndarray, y: np.ndarray, weights: Any = 1.0)
 
 def _hashes(X: np.ndarray, y: np.ndarray, weights: Any = 1.0) -> np.ndarray:
     """Return a number in [0, 1) for each row, plus 1 if there is nothing to learn from it."""
-    y, mixed = y.reshape(len(y), -1), np.zeros(len(X), np.uint64)
+    y = y.reshape(len(y), -1)
+    mixed = np.zeros(len(X), np.uint64)
     for column in (*X.T, *np.nan_to_num(y.T)):
         mixed = (mixed ^ column.astype(float).view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
         mixed ^= mixed >> np.uint64(32)

@@ -4,12 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from .._base.optimize import PRIOR_SPREAD, Adam
-from .._linalg.backend import Backend
-from .._tables.table import Observations
+from .._inference.learning import Learner, prior_slope
+from .._inference.rules import Adam
+from .._model.slope import Slope
+from .._plan import thresholds
+from .._plan.plan import Plan
+from .._tables.observations import Observations
 from .model import SoftModel
 from .objective import batch_slope
 
@@ -20,14 +24,10 @@ LEAST_GAIN = 0.02
 N_PROBES = 16
 SINGLE_UP_TO = 3e4
 """The ratio of amplitude to noise past which single precision loses the gradient."""
-HOLD_OUT_FROM = 500
-"""With fewer rows, none can be spared to show when moving the points overfits."""
-ALWAYS_MOVE_FROM = 10
-"""With fewer rows than this for each point, moving them must beat leaving them in place."""
 
 
 def hold_out(data: Observations, seed: int) -> tuple[Observations, Observations | None]:
-    if len(data) < HOLD_OUT_FROM:
+    if len(data) < thresholds.HOLD_OUT_FROM:
         return data, None
     count = np.clip(len(data) / 10, 120, 1500)
     chosen = np.random.default_rng(seed).random(len(data)) < count / len(data)
@@ -35,68 +35,93 @@ def hold_out(data: Observations, seed: int) -> tuple[Observations, Observations 
     return data.subset(~chosen), data.subset(chosen)
 
 
+class CooledAdam(Adam):
+    """Adam, whose rate falls to zero once the ``score``, taken every ``window``, stops rising."""
+
+    def __init__(
+        self,
+        rate: float,
+        start: SoftModel,
+        move_points: bool,
+        score: Callable[[SoftModel], float],
+        window: int,
+        max_iter: int,
+    ) -> None:
+        super().__init__(rate)
+        self.first = start
+        self.score = score
+        self.window = window
+        self.last_step = max_iter
+        self.scores = [-np.inf] * 2
+        self.cooling = 0
+        """The number of steps over which the rate falls, once it has begun to."""
+        self.pace = move_points * min(1, (20 / len(start.temperatures)) ** 0.5)
+
+    def step(self) -> np.ndarray | None:
+        left = self.last_step - self.n_steps
+        self.converged = self.cooling > 0
+        if left <= 0:
+            return None
+        step = self.rate * min(1.0, left / (self.cooling or 1)) * self.direction(self.gradient)
+        points = step[-self.first.points.size :].reshape(self.first.points.shape)
+        temperatures = np.exp(self.theta[: -points.size][-points.shape[1] :])
+        points *= self.pace * np.minimum(temperatures, 2 * self.first.temperatures)
+        if self.n_steps % self.window == 0 and not self.cooling:
+            theta = np.clip(self.theta + step, *self.bounds.T)
+            self.scores.append(self.score(self.first.clone_with_theta(theta)))
+            if not self.scores[-1] > self.scores[-3] + LEAST_GAIN:
+                self.cooling = min(max(4 * self.window, self.n_steps // 2), left)
+                self.last_step = min(self.n_steps + self.cooling, self.last_step)
+        return step
+
+
 @dataclass(frozen=True)
 class Trainer:
-    backend: Backend
-    precision: str
+    plan: Plan
     objective: str
     batch_size: int
     learning_rate: float
-    max_iter: int
-    tol: float
-    seed: int
-    on_step: Callable[[], object]
 
     def train(
         self,
+        learner: Learner,
         start: SoftModel,
         data: Observations,
         held: Observations | None,
-        prior: bool,
         move_points: bool,
-    ) -> tuple[SoftModel, int, bool]:
-        """Return the model, its steps, and whether it stopped by itself."""
+    ) -> SoftModel:
         # Once a block of up to 32 MiB is freed, glibc keeps as much for reuse. Otherwise each step
         # would get its arrays from the system afresh, which takes a fifth of the time.
         weights = min(len(data), self.batch_size) * len(start.points)
         np.empty(min(31 * 2**20, 128 * weights), np.uint8)
-        rng, covariance, adam = np.random.default_rng(self.seed), start.covariance, Adam()
-        count, width = len(covariance.theta), len(start.temperatures)
-        centre = np.r_[covariance.theta, np.log(start.temperatures)]
-        bounds = np.vstack([covariance.bounds, centre[count:, None] + [-4, 8]])
-        theta, model = np.clip(centre, *bounds.T), start
-        repeats = data.repeat_totals() / len(data)
+        rng = np.random.default_rng(self.plan.seed)
+        batches = self._batches(data, rng)
         judged = (data if held is None else held).by_output()
-        window = int(np.clip(len(data) / self.batch_size, *WINDOW))
-        scores, stop, cooling = [-np.inf] * 2, self.max_iter, 0
-        for step, batches in enumerate(self._batches(data, rng), start=1):
-            size = sum(map(len, batches))
-            gradient = np.sum([self._slope(model, batch, rng)[1] for batch in batches], axis=0)
-            gradient[count - repeats.shape[1] : count] += model.covariance.repeats_score(
-                *repeats * size
-            )[1]
-            gradient[: len(theta)] += prior * (centre - theta) / PRIOR_SPREAD**2 * size / len(data)
-            gradient[len(theta) :] *= np.tile(model.temperatures, len(model.points))
-            rate = self.learning_rate * min(1.0, (stop - step + 1) / (cooling or 1))
-            move = adam.step(np.nan_to_num(gradient / size, posinf=0, neginf=0), rate)
-            theta, points = np.clip(theta + move[: len(theta)], *bounds.T), model.points
-            if move_points:
-                reach = np.minimum(model.temperatures, 2 * start.temperatures) * min(
-                    1, (20 / width) ** 0.5
+        count = len(start.theta) - start.points.size
+
+        def objective(model: SoftModel) -> Slope:
+            """Return the gradient for each row of the next minibatch."""
+            parts = next(batches)
+            share = sum(map(len, parts)) / len(data)
+            gradient = np.sum([self._slope(model, part, rng)[1] for part in parts], axis=0)
+            repeats = model.covariance.repeats_slope(data, share).gradient
+            gradient[: len(repeats)] += repeats
+            if learner.centre is not None:
+                gradient[:count] += (
+                    share * prior_slope(model.theta, learner.centre).gradient[:count]
                 )
-                points = points + move[len(theta) :].reshape(points.shape) * reach
-            model = SoftModel(
-                covariance.with_theta(theta[:count]), points, np.exp(theta[count:]), start.labelled
-            )
-            self.on_step()
-            if step % window == 0 and not cooling:
-                scores.append(self._score(model, judged, rng))
-                if not scores[-1] > scores[-3] + LEAST_GAIN:
-                    cooling = min(max(4 * window, step // 2), self.max_iter - step + 1)
-                    stop = min(step + cooling, self.max_iter)
-            if step >= stop:
-                break
-        return model, step, cooling > 0
+            gradient[count:] *= np.tile(model.temperatures, len(model.points))
+            return Slope(np.nan_to_num(gradient / (share * len(data)), posinf=0, neginf=0))
+
+        rule = CooledAdam(
+            self.learning_rate,
+            start,
+            move_points,
+            partial(self._score, parts=judged, rng=rng),
+            int(np.clip(len(data) / self.batch_size, *WINDOW)),
+            learner.max_iter,
+        )
+        return learner.follow(start, objective, rule)
 
     def _batches(
         self, data: Observations, rng: np.random.Generator
@@ -120,13 +145,15 @@ class Trainer:
     def _slope(
         self, model: SoftModel, batch: Observations, rng: np.random.Generator, objective: str = ""
     ) -> tuple[float | None, np.ndarray]:
-        covariance, precision = model.covariance, self.precision
+        precision = self.plan.precision
         if precision == "auto":
-            ratio = covariance.amplitude * batch.weights.mean() / covariance.noise.min()
+            ratio = model.covariance.amplitude * batch.weights.mean() / model.covariance.noise.min()
             precision = "float32" if len(batch) >= 512 and ratio < SINGLE_UP_TO else "float64"
         probes = rng.integers(2, size=(N_PROBES, len(batch))) * 2.0 - 1
-        backend = self.backend.with_precision(precision)
-        return batch_slope(model, batch, backend, objective or self.objective, probes, self.tol)
+        backend = self.plan.backend.with_precision(precision)
+        return batch_slope(
+            model, batch, backend, objective or self.objective, probes, self.plan.tol
+        )
 
     def _score(
         self, model: SoftModel, parts: list[Observations], rng: np.random.Generator
@@ -136,7 +163,6 @@ class Trainer:
             for part in parts
             if len(part)
         ]
-        values = [
-            replace(self, precision="float64")._slope(model, part, rng, "auto")[0] for part in parts
-        ]
+        precise = replace(self, plan=replace(self.plan, precision="float64"))
+        values = [precise._slope(model, part, rng, "auto")[0] for part in parts]
         return sum(np.nan if value is None else value for value in values) / sum(map(len, parts))

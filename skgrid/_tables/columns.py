@@ -103,7 +103,8 @@ def _with_kind(column: Column, kind: Kind) -> Column:
 def _days(values: np.ndarray) -> np.ndarray:
     unit, count = np.datetime_data(values.dtype)
     if unit not in ("ms", "us", "ns") or count != 1:
-        unit, values = "s", values.astype(f"{values.dtype.kind}8[s]")
+        unit = "s"
+        values = values.astype(f"{values.dtype.kind}8[s]")
     per_day = np.timedelta64(1, "D") // np.timedelta64(1, unit)  # type: ignore[call-overload]
     # Whole days are split off exactly, so that every resolution rounds to the same number.
     days, rest = np.divmod(values.astype(np.int64), per_day)

@@ -41,7 +41,8 @@ class Frame:
         if isinstance(frame, nw.LazyFrame):
             raise TypeError(f"{what} is a lazy frame. Call .collect() on it first.")
         if isinstance(frame, nw.DataFrame):
-            self.names, self._table = self.names or frame.columns, frame
+            self.names = self.names or frame.columns
+            self._table = frame
         else:
             self._table = as_array(table, what)
         self.shape: tuple[int, ...] = self._table.shape
@@ -55,7 +56,8 @@ class Frame:
         """Return ``numbers`` with some columns as they came, in a frame if ``library`` made one."""
         table = self._table
         if isinstance(table, nw.DataFrame) and table.implementation.value == library:
-            backend, pairs = table.implementation, enumerate(table.columns)
+            backend = table.implementation
+            pairs = enumerate(table.columns)
             new = [
                 nw.new_series(name, numbers[:, j], backend=backend)
                 for j, name in pairs

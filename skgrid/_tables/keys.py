@@ -39,7 +39,8 @@ class Keys:
         """Number the distinct pairs."""
         if self.count == len(self.codes) or other.count == 1:
             return self
-        pairs, size = self.codes * other.count + other.codes, self.count * other.count
+        pairs = self.codes * other.count + other.codes
+        size = self.count * other.count
         if size > 4 * len(pairs) + 2**16:
             return Keys.of(pairs)
         present = np.zeros(size, dtype=bool)

@@ -19,7 +19,8 @@ def merge_rounding(values: np.ndarray) -> np.ndarray:
         return values
     # Close values are copies only if their cluster stands apart from its neighbours.
     cluster = np.concatenate([[0], np.cumsum(~same)])
-    low, high = levels[np.r_[True, ~same]], levels[np.r_[~same, True]]
+    low = levels[np.r_[True, ~same]]
+    high = levels[np.r_[~same, True]]
     room = np.concatenate([[np.inf], low[1:] - high[:-1], [np.inf]])
     apart = high - low < ISOLATION * np.minimum(room[:-1], room[1:])
     apart &= np.bincount(cluster) <= 16

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterable, Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from .._plan.memory import require_memory
 from .columns import Column, read_column
 from .frames import Frame, single_column
-from .limits import require_memory
 from .rounding import merge_rounding
 
 CHUNK_ROWS = 2**17
@@ -36,7 +36,8 @@ class Schema:
 
     def position(self, name: Any, parameter: str) -> int:
         """Find a column that the user gave by name or by position."""
-        names, count = [column.name for column in self.columns], len(self.columns)
+        names = [column.name for column in self.columns]
+        count = len(self.columns)
         if isinstance(name, str) and name in names:
             return names.index(name)
         if isinstance(name, int | np.integer) and -count <= name < count:
@@ -51,7 +52,8 @@ class Schema:
     def open(self, X: Any, owner: str) -> Frame:
         """Check that new rows have these columns."""
         frame = open_frame(X)
-        seen, given = self.names, _string_names(frame)
+        seen = self.names
+        given = _string_names(frame)
         if seen and given and seen != given:
             raise ValueError(_describe_mismatch(seen, given))
         if frame.shape[1] != len(self.columns):
@@ -77,13 +79,6 @@ class Schema:
         for start in range(0, frame.shape[0], step):
             rows = slice(start, start + step)
             yield rows, self.encode(frame, rows)
-
-    def to_plain(self) -> list[dict[str, Any]]:
-        return [asdict(column) for column in self.columns]
-
-    @classmethod
-    def from_plain(cls, columns: list[dict[str, Any]]) -> Schema:
-        return cls(tuple(Column(**column) for column in columns))
 
 
 def open_frame(X: Any) -> Frame:
@@ -150,7 +145,8 @@ def _read(
     columns: tuple[Column, ...], frame: Frame, rows: slice
 ) -> tuple[tuple[Column, ...], np.ndarray]:
     count = len(range(*rows.indices(frame.shape[0])))
-    numbers, described = np.empty((count, len(columns)), order="F"), []
+    numbers = np.empty((count, len(columns)), order="F")
+    described = []
     for j, column in enumerate(columns):
         column, numbers[:, j] = read_column(column, frame.column(j, rows))
         described.append(column)

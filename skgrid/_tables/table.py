@@ -2,58 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from .._plan import thresholds
 from .columns import Column, as_given
-from .keys import Keys, distinct_rows, members_of
+from .keys import distinct_rows
+from .observations import Observations
 from .schema import Schema, read_inputs, read_numbers
-
-MOST_OUTPUTS = 500
-
-
-@dataclass(frozen=True)
-class Scaling:
-    """The map ``y = offset + scale · normalised y``, for each output."""
-
-    offset: np.ndarray
-    scale: np.ndarray
-    flat: bool
-    """Whether predictions have one dimension, as they do for a single output."""
-
-
-@dataclass(frozen=True)
-class Observations:
-    """One row for each observed pair of an input and an output, as in `Table`."""
-
-    inputs: np.ndarray
-    outputs: np.ndarray
-    values: np.ndarray
-    weights: np.ndarray
-    scatter: np.ndarray
-    repeats: np.ndarray
-
-    def __len__(self) -> int:
-        return len(self.outputs)
-
-    def repeat_totals(self, n_outputs: int = 1) -> np.ndarray:
-        """Return each output's ``scatter`` and ``repeats``."""
-        return np.array(
-            [np.bincount(self.outputs, part, n_outputs) for part in (self.scatter, self.repeats)]
-        )
-
-    def by_output(self) -> list[Observations]:
-        count = int(self.outputs.max()) + 1
-        return (
-            [self.subset(rows) for rows in members_of(Keys(self.outputs, count))]
-            if count > 1
-            else [self]
-        )
-
-    def subset(self, keep: np.ndarray | slice) -> Observations:
-        return Observations(*(getattr(self, field.name)[keep] for field in fields(self)))
+from .targets import TargetMap
 
 
 @dataclass(frozen=True)
@@ -61,7 +20,7 @@ class Table:
     """One observation for each distinct input and output, sorted by input and then by output."""
 
     schema: Schema
-    scaling: Scaling
+    target_map: TargetMap
     inputs: np.ndarray
     """The distinct rows of ``X``."""
     rows: np.ndarray
@@ -82,7 +41,7 @@ class Table:
 
     @property
     def n_outputs(self) -> int:
-        return len(self.scaling.scale)
+        return len(self.target_map.scale)
 
     @property
     def informative(self) -> bool:
@@ -101,6 +60,10 @@ class Table:
             inputs, self.outputs, self.values, self.weights, self.scatter, self.repeats
         )
 
+    def final_observations(self) -> Observations:
+        """Return `observations` with copies counted as repeats, as the reported likelihood does."""
+        return replace(self.observations(), repeats=self.counts - 1)
+
     def mute_constant_outputs(self) -> Table:
         """Keep outputs that never vary from steering what is learned for the rest.
 
@@ -115,11 +78,11 @@ class Table:
         keep = ~muted
         keep[np.unique(self.outputs, return_index=True)[1]] = True
         used, rows = np.unique(self.rows[keep], return_inverse=True)
-        size = np.where(self.scaling.offset == 0, 1.0, np.abs(self.scaling.offset))
+        size = np.where(self.target_map.offset == 0, 1.0, np.abs(self.target_map.offset))
         return replace(
             self,
-            scaling=replace(
-                self.scaling, scale=np.where(constant, 1e-9 * size, self.scaling.scale)
+            target_map=replace(
+                self.target_map, scale=np.where(constant, 1e-9 * size, self.target_map.scale)
             ),
             inputs=self.inputs[used],
             rows=rows,
@@ -148,22 +111,24 @@ def read_long_table(
 ) -> Table:
     """Read a table with one target, in which a column says which output each row is."""
     schema, inputs = read_inputs(X)
-    position, values = schema.position(output_column, "output_column"), read_numbers(y, "y")[1]
+    position = schema.position(output_column, "output_column")
+    values = read_numbers(y, "y")[1]
     require_length(values, len(inputs), "y")
     if values.size != len(inputs) or inputs.shape[1] == 1:
         raise ValueError(
             "With output_column, y must be one column, and X needs another column too."
         )
     levels, outputs = np.unique(inputs[:, position], return_inverse=True)
-    if len(levels) > MOST_OUTPUTS:
+    if len(levels) > thresholds.MOST_OUTPUTS:
         raise ValueError(
-            f"output_column has {len(levels):,} values, and {MOST_OUTPUTS} is the most."
+            f"output_column has {len(levels):,} values, and {thresholds.MOST_OUTPUTS} is the most."
         )
     targets = np.full((len(inputs), len(levels)), np.nan)
     targets[np.arange(len(inputs)), outputs] = values.ravel()
     names = as_given(schema.columns[position], levels).tolist()
     columns = [Column("", "number", owner=f"Output {name!r}") for name in names]
-    weights, inputs = read_weights(sample_weight, len(inputs)), np.delete(inputs, position, axis=1)
+    weights = read_weights(sample_weight, len(inputs))
+    inputs = np.delete(inputs, position, axis=1)
     return replace(
         build_table(schema, inputs, columns, targets, weights, normalize), long=(position, levels)
     )
@@ -221,19 +186,21 @@ def build_table(
         inputs, targets, weights, measured = (a[kept] for a in (inputs, targets, weights, measured))
     inputs, codes = distinct_rows(inputs)
     source, outputs = np.nonzero(measured)
-    cells, values, weights = (
-        codes[source] * len(columns) + outputs,
-        targets[measured],
-        weights[source],
-    )
+    cells = codes[source] * len(columns) + outputs
+    values = targets[measured]
+    weights = weights[source]
     # Sums run in one order whatever the order of the rows, so that results are identical.
     distinct = len(columns) * len(inputs) >= len(cells) and np.bincount(cells).max() == 1
     order = np.argsort(cells) if distinct else np.lexsort((weights, values, cells))
-    cells, values, weights = cells[order], values[order], weights[order]
+    cells = cells[order]
+    values = values[order]
+    weights = weights[order]
 
     first = np.diff(cells, prepend=-1) > 0
-    starts, group = np.flatnonzero(first), np.cumsum(first) - 1
-    totals, counts = np.add.reduceat(weights, starts), np.diff(starts, append=len(cells))
+    starts = np.flatnonzero(first)
+    group = np.cumsum(first) - 1
+    totals = np.add.reduceat(weights, starts)
+    counts = np.diff(starts, append=len(cells))
     rises = values - values[starts][group]
     mean_rise = np.add.reduceat(weights * rises, starts) / totals
     scatter = np.add.reduceat(weights * (rises - mean_rise[group]) ** 2, starts)
@@ -243,38 +210,39 @@ def build_table(
     chance_ties = 2 * (counts - 1) @ varies > np.sum(counts - 1)
     rows, outputs = np.divmod(cells[starts], len(columns))
     means = values[starts] + mean_rise
-    scaling = _scaling(outputs, means, totals, scatter, normalize)
+    target_map = _target_map(outputs, means, totals, scatter, normalize)
     return Table(
         schema,
-        scaling,
+        target_map,
         inputs,
         rows,
         outputs,
-        (means - scaling.offset[outputs]) / scaling.scale[outputs],
+        (means - target_map.offset[outputs]) / target_map.scale[outputs],
         totals,
-        scatter / scaling.scale[outputs] ** 2,
+        scatter / target_map.scale[outputs] ** 2,
         counts,
         (counts - 1) * (varies | chance_ties),
         float(np.log(weights).sum() - np.log(totals).sum()),
     )
 
 
-def _scaling(
+def _target_map(
     outputs: np.ndarray,
     means: np.ndarray,
     weights: np.ndarray,
     scatter: np.ndarray,
     normalize: bool,
-) -> Scaling:
+) -> TargetMap:
     totals = np.bincount(outputs, weights)
-    offset, scale = np.zeros(len(totals)), np.ones(len(totals))
+    offset = np.zeros(len(totals))
+    scale = np.ones(len(totals))
     if normalize:
         offset[outputs] = means  # Averaging differences keeps a constant exactly constant.
         offset += np.bincount(outputs, weights * (means - offset[outputs])) / totals
         squares = weights * (means - offset[outputs]) ** 2 + scatter
         spread = np.sqrt(np.bincount(outputs, squares) / totals)
         scale = usable_spread(spread, offset)
-    return Scaling(offset, scale, len(totals) == 1)
+    return TargetMap(offset, scale, len(totals) == 1)
 
 
 def usable_spread(spread: np.ndarray, offset: np.ndarray) -> np.ndarray:

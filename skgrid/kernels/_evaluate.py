@@ -157,7 +157,8 @@ def _matern(kernel: Any, left: Array, right: Array) -> Evaluation:
         return to_host(sum(xp.sum(t, axis=axes, dtype=xp.float64) for t in (first, second)))
 
     def products(vectors: Array, weights: Array | None) -> list[Array]:
-        v, count = vectors[..., None], a.shape[-1]
+        v = vectors[..., None]
+        count = a.shape[-1]
         moved = b * v
         sums = weighted(slope(), weights) @ xp.concat([moved, moved * b, v], axis=-1)
         return [a * (a * sums[..., -1:] - 2 * sums[..., :count]) + sums[..., count:-1]]
@@ -166,7 +167,8 @@ def _matern(kernel: Any, left: Array, right: Array) -> Evaluation:
 
 
 def _rational_quadratic(kernel: Any, left: Array, right: Array) -> Evaluation:
-    xp, alpha = namespace(left), float(kernel.alpha)
+    xp = namespace(left)
+    alpha = float(kernel.alpha)
     squares = squared_distances(*scaled_rows(kernel.length_scale, left, right))
     base = 1 + squares / (2 * alpha)
     matrix = base**-alpha
@@ -179,7 +181,8 @@ def _rational_quadratic(kernel: Any, left: Array, right: Array) -> Evaluation:
 
 
 def _periodic(kernel: Any, left: Array, right: Array) -> Evaluation:
-    xp, sharpness = namespace(left), 2 / float(kernel.length_scale) ** 2
+    xp = namespace(left)
+    sharpness = 2 / float(kernel.length_scale) ** 2
     angle = math.pi * xp.sqrt(squared_distances(*scaled_rows(kernel.periodicity, left, right)))
     exponent = sharpness * xp.sin(angle) ** 2
     matrix = xp.exp(-exponent)
@@ -192,7 +195,8 @@ def _periodic(kernel: Any, left: Array, right: Array) -> Evaluation:
 
 
 def _sum(kernel: Any, left: Array, right: Array) -> Evaluation:
-    a, b = evaluate(kernel.k1, left, right), evaluate(kernel.k2, left, right)
+    a = evaluate(kernel.k1, left, right)
+    b = evaluate(kernel.k2, left, right)
     return Evaluation(
         a.matrix + b.matrix,
         lambda: (tangent for part in (a, b) for tangent in part.tangents()),
@@ -202,7 +206,8 @@ def _sum(kernel: Any, left: Array, right: Array) -> Evaluation:
 
 
 def _product(kernel: Any, left: Array, right: Array) -> Evaluation:
-    a, b = evaluate(kernel.k1, left, right), evaluate(kernel.k2, left, right)
+    a = evaluate(kernel.k1, left, right)
+    b = evaluate(kernel.k2, left, right)
     pairs = (a, b.matrix), (b, a.matrix)
     return Evaluation(
         a.matrix * b.matrix,
@@ -216,7 +221,8 @@ def _product(kernel: Any, left: Array, right: Array) -> Evaluation:
 
 def _foreign(kernel: Any, left: Array, right: Array) -> Evaluation:
     """Run any other kernel on the host, through its own ``__call__``."""
-    backend, within = Backend.of(left), left is right
+    backend = Backend.of(left)
+    within = left is right
     shape = (*left.shape[:-1], right.shape[-2])
     a, b = (to_host(x).reshape(-1, *x.shape[-2:]).astype(float) for x in (left, right))
     if within and shape[-1] == 1:

@@ -18,8 +18,9 @@ def input_gradient(kernel: Any, points: Array, weights: Array) -> np.ndarray:
 
     ``weights`` must be symmetric. Kernels on labels, or on equality, count as flat.
     """
-    backend, kind = Backend.of(points), type(kernel)
-    xp, nu = backend.xp, float(getattr(kernel, "nu", math.inf))
+    backend = Backend.of(points)
+    kind = type(kernel)
+    nu = float(getattr(kernel, "nu", math.inf))
     result = np.zeros(points.shape)
     if kind in (sk.ConstantKernel, sk.WhiteKernel, Nugget, Coregional):
         return result
@@ -32,16 +33,17 @@ def input_gradient(kernel: Any, points: Array, weights: Array) -> np.ndarray:
             result += input_gradient(part, points, weights * evaluate(other, points).matrix)
         return result
     if kind is OnColumns:
-        chosen = xp.take(points, backend.index(kernel.columns), axis=1)
+        chosen = backend.xp.take(points, backend.index(kernel.columns), axis=1)
         result[:, list(kernel.columns)] = input_gradient(kernel.kernel, chosen, weights)
         return result
     if kind in (sk.RBF, sk.Matern) and nu in (0.5, 1.5, 2.5, math.inf):
         scaled = scaled_rows(kernel.length_scale, points, points)[0]
-        pull = weights * radial_profile(nu, squared_distances(scaled, scaled))[1]()
-        moves = pull @ scaled - xp.sum(pull, axis=1)[:, None] * scaled
+        sensitivity = weights * radial_profile(nu, squared_distances(scaled, scaled))[1]()
+        moves = sensitivity @ scaled - backend.xp.sum(sensitivity, axis=1)[:, None] * scaled
         return 2 * to_host(moves) / np.ravel(kernel.length_scale)
     # Any other kernel goes by central differences, which move all points at once.
-    rows, weights = to_host(points).astype(float), to_host(weights)
+    rows = to_host(points).astype(float)
+    weights = to_host(weights)
     for j, step in enumerate(np.diag(1e-6 * (rows.std(axis=0) + 1e-100))):
         change = (
             evaluate(kernel, rows + step, rows).matrix - evaluate(kernel, rows - step, rows).matrix

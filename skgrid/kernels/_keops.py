@@ -59,7 +59,8 @@ def keops_suits(kernel: sk.Kernel, rows: Any) -> bool:
 
 
 def keops_product(kernel: sk.Kernel, left: Any, right: Any, batch: Any) -> np.ndarray:
-    keops, count = load_keops(), len(batch)
+    keops = load_keops()
+    count = len(batch)
     # Each width of batch is a formula to compile, so widths are rounded up to a few.
     width = 1 if count == 1 else 16
     padded = np.pad(batch, ((0, -count % width), (0, 0))).reshape(-1, width, len(right))
@@ -89,7 +90,8 @@ def _formula(keops: Any, kernel: Any, left: np.ndarray, right: np.ndarray) -> An
     def same() -> Any:
         return (-squares(1.0)).step()
 
-    kind, nu = type(kernel), getattr(kernel, "nu", math.inf)
+    kind = type(kernel)
+    nu = getattr(kernel, "nu", math.inf)
     if kind in (sk.Sum, sk.Product):
         a, b = (_formula(keops, part, left, right) for part in (kernel.k1, kernel.k2))
         return a + b if kind is sk.Sum else a * b
@@ -105,7 +107,8 @@ def _formula(keops: Any, kernel: Any, left: np.ndarray, right: np.ndarray) -> An
         return (a | b) + number(kernel.sigma_0**2)
     if kind is Coregional:
         table = kernel.covariance()
-        first, second = left == np.arange(len(table)), right == np.arange(len(table))
+        first = left == np.arange(len(table))
+        second = right == np.arange(len(table))
         a, b = sides(first @ table, second)
         return (a | b) + sides(np.trace(table) / len(table) * ~first.any(1, keepdims=True), right)[
             0

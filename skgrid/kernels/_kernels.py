@@ -246,9 +246,11 @@ class Coregional(_OwnKernel):
 
     @theta.setter
     def theta(self, theta: np.ndarray) -> None:
-        packed, size = self._packed(), len(self._parts()[1])
+        packed = self._packed()
+        size = len(self._parts()[1])
         packed[self._free()] = theta
-        self.kappa, self.mixing = np.exp(packed[:size]), packed[size:].reshape(size, -1)
+        self.kappa = np.exp(packed[:size])
+        self.mixing = packed[size:].reshape(size, -1)
 
     @property
     def bounds(self) -> np.ndarray:

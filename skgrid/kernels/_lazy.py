@@ -11,12 +11,11 @@ from sklearn.gaussian_process.kernels import Kernel
 
 from .._linalg.backend import Array, Backend, total
 from .._linalg.threads import blocks, in_threads
+from .._plan import thresholds
 from ._evaluate import evaluate
 from ._keops import keops_product, keops_suits
 
 STRIPES = 4
-RACE_FROM_ROWS = 20_000
-"""With fewer rows, a whole solve is over in about the time that KeOps takes to compile."""
 
 
 @dataclass(frozen=True)
@@ -69,7 +68,8 @@ class LazyKernel:
     def _in_stripes(self, job: Callable[[Iterator[tuple[slice, slice]]], Array]) -> list[Array]:
         host = isinstance(self.left, np.ndarray)
         side = 320 if host else 4096  # A tile stays in the cache.
-        down, across = blocks(self.left.shape[0], side), blocks(self.right.shape[0], side)
+        down = blocks(self.left.shape[0], side)
+        across = blocks(self.right.shape[0], side)
         count = min(len(down), STRIPES * (1 + len(down) // 100))
 
         def tiles(stripe: int) -> Iterator[tuple[slice, slice]]:
@@ -83,10 +83,11 @@ class LazyKernel:
 
 def faster_engine(kernel: Kernel, rows: Array, n_jobs: int | None) -> str:
     """Time both engines on part of the matrix, if KeOps is there and the job is large enough."""
-    if rows.shape[0] < RACE_FROM_ROWS or not keops_suits(kernel, rows):
+    if rows.shape[0] < thresholds.RACE_FROM_ROWS or not keops_suits(kernel, rows):
         return "tiles"
     some = rows[:5000]
-    trial, seconds = LazyKernel(kernel, some, some, n_jobs=n_jobs), {}
+    trial = LazyKernel(kernel, some, some, n_jobs=n_jobs)
+    seconds = {}
     for engine in ("keops", "keops", "tiles"):  # The first run compiles.
         start = perf_counter()
         replace(trial, engine=engine) @ np.ones((1, len(some)))

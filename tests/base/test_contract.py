@@ -95,7 +95,7 @@ def test_a_constant_column_changes_nothing(model):
 @pytest.mark.parametrize("level", [0.0, 0.1, -3e9])
 def test_a_constant_target_is_predicted(model, level):
     mean, std = both(model.fit(X, np.full(len(X), level)))
-    assert_allclose(mean, level)
+    assert_allclose(mean, level, rtol=1e-12)
     assert (std > 0).all() and (std < 0.05).all()
 
 
@@ -117,6 +117,7 @@ def test_a_handful_of_rows_in_a_search(model):
         X[:6], y[:6]
     )
     assert np.isfinite(both(search.best_estimator_)).all()
+    assert_allclose(search.predict(X[:6]), y[:6], atol=0.4)
 
 
 def test_many_rows_on_few_points_reveal_the_noise(model):
@@ -186,7 +187,8 @@ def test_an_unseen_label_has_wider_error_bars(model):
     sites = np.array(list("abcdefghij"))[X[:, 0].astype(int)]
     model.fit(pd.DataFrame({"site": sites, "day": X[:, 1]}), y)
     mean, std = both(model, pd.DataFrame({"site": ["c", "new", "newer"], "day": 5.0}))
-    assert np.isfinite(mean).all() and std[1] > 2 * std[0] and std[1] == pytest.approx(std[2])
+    assert_allclose(mean[1:], y.mean(), atol=0.02)
+    assert np.isfinite(mean[0]) and std[1] > 2 * std[0] and std[1] == pytest.approx(std[2])
 
 
 def test_rounded_copies_of_coordinates_are_the_same_level(model):
@@ -224,7 +226,7 @@ def test_several_outputs_have_scikit_learns_shapes(model):
     mean, std = both(model.fit(X, Y), NEW[:7])
     assert mean.shape == (7, 3) and model.sample_y(NEW[:7], 4).shape == (7, 3, 4)
     assert_allclose(np.diagonal(model.predict(NEW[:7], return_cov=True)[1]).T, std**2)
-    assert_allclose(mean[:, 1] / 1e6, field(NEW[:7]), atol=0.25)
+    assert_allclose(mean / [1, 1e6, -1] - field(NEW[:7])[:, None], 0, atol=0.15)
 
 
 def test_working_memory_does_not_grow_with_the_rows(model, monkeypatch):
@@ -334,7 +336,7 @@ def test_bad_data_is_named(model, arguments, message):
     ids=str,
 )
 def test_bad_arguments_are_named(model, argument):
-    with pytest.raises(ValueError, match=next(iter(argument))):
+    with pytest.raises(ValueError, match=rf"^(The ')?{next(iter(argument))}\b"):
         model.set_params(**argument).fit(X, y)
 
 

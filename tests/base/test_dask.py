@@ -47,7 +47,7 @@ def chunked(array=CUBE):
 @pytest.fixture(scope="module")
 def expected():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("skgrid._grid.gappy_grid.STREAM_FROM_CELLS", 1)
+        patch.setattr("skgrid._plan.thresholds.STREAM_FROM_CELLS", 1)
         return clone(FIXED).fit_grid(CUBE).predict_grid(return_std=True)
 
 
@@ -76,13 +76,13 @@ def test_a_grid_is_filled_as_in_memory_and_only_cores_reach_the_client(
 
 @pytest.mark.parametrize("most", [2**22, 100_000], ids=["rough", "smooth"])
 def test_a_data_array_is_learned_and_keeps_its_labels(client, most, monkeypatch):
-    monkeypatch.setattr("skgrid._grid.gappy_grid.MOST_CORE_ON_CLUSTER", most)
-    monkeypatch.setattr("skgrid._grid.parts.LAST_CELLS", 12_000)
+    monkeypatch.setattr("skgrid._plan.thresholds.MOST_CORE_ON_CLUSTER", most)
+    monkeypatch.setattr("skgrid._grid.learning.parts.LAST_CELLS", 12_000)
     cube = xarray.DataArray(CUBE.astype("f4"), {"t": np.arange(90) / 2}, ["t", "a", "b"]).chunk(40)
     model = GappyGridGP().fit_grid(cube)
     filled = model.predict_grid()
     assert isinstance(filled.data, da.Array) and filled.dtype == "f4" and filled.t.equals(cube.t)
-    assert (filled.values - FIELD)[50:].std() < 0.02
+    assert np.sqrt(np.mean((filled.values - FIELD)[50:] ** 2)) < 0.02
     # The residual says little about the middle of the large hole, where the spread is about 0.1.
     same = GappyGridGP(model.kernel_, noise=model.noise_, optimizer=None, tol=1e-6)
     assert_allclose(filled, same.fit_grid(cube.compute()).predict_grid(), atol=0.02)
@@ -136,7 +136,7 @@ def test_bad_grids_are_named(client, arguments, cube, message):
 
 
 def test_softki_fits_without_gathering(client, monkeypatch):
-    monkeypatch.setattr("skgrid._softki.stream.SAMPLE_ROWS", 200)
+    monkeypatch.setattr("skgrid._plan.thresholds.SOFTKI_SAMPLE_ROWS", 200)
     monkeypatch.setattr(da.Array, "__array__", lambda *_, **__: pytest.fail("It was gathered."))
     model = SoftKIGP(n_inducing=30)
     wanted = clone(model).fit(X, y).predict(X[:50], return_std=True)

@@ -10,6 +10,7 @@ import scipy.linalg
 import scipy.sparse
 from array_api_strict._array_object import Array
 from numpy.testing import assert_allclose
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process.kernels import RBF, Matern
 
 import skgrid
@@ -32,14 +33,14 @@ ITERATIVE = {
         solver: (skgrid.LatentKroneckerGP, {"solver": solver}, (X, y), {})
         for solver in ("fill", "ignore", "penalize")
     },
-    "fft": (skgrid.LatentKroneckerGP, {}, (X, y), {"_grid.planning.FFT_FROM_LEVELS": 13}),
-    "lazy_factor": (skgrid.LatentKroneckerGP, {}, (X, y), {"_grid.planning.MOST_LEVELS": 13}),
+    "fft": (skgrid.LatentKroneckerGP, {}, (X, y), {"_plan.thresholds.FFT_FROM_LEVELS": 13}),
+    "lazy_factor": (skgrid.LatentKroneckerGP, {}, (X, y), {"_plan.thresholds.MOST_LEVELS": 13}),
     "lattice": (skgrid.GappyGridGP, {"separable": False, "solver": "ignore"}, (X, y), {}),
     "streamed": (
         skgrid.GappyGridGP,
         {"n_samples": 3},
         (y.reshape(12, 14),),
-        {"_grid.gappy_grid.STREAM_FROM_CELLS": 1, "_grid.slabs.SLAB_CELLS": 60},
+        {"_plan.thresholds.STREAM_FROM_CELLS": 1, "_grid.data.slabs.SLAB_CELLS": 60},
     ),
     "linear_1d": (skgrid.LargeLinearGP, {"solver": "cg"}, (LINE, Y), {}),
     "linear_2d": (skgrid.LargeLinearGP, {"solver": "minres", "grid_size": 8}, (SCATTERED, Y), {}),
@@ -146,7 +147,7 @@ def test_an_iteration_copies_back_only_its_convergence_test(name, strict_device,
             patch.object(Array, "to_device", download),
             patch.object(Array, "__bool__", side_effect=AssertionError),
             patch.object(Array, "__float__", side_effect=AssertionError),
-            pytest.warns(match="stopped before it converged"),
+            pytest.warns(ConvergenceWarning, match="stopped before it converged"),
         ):
             fit(name, monkeypatch, device=strict_device, max_iter=max_iter, **fixed)
         return np.array([len(down), sum(down), sum(up)])

@@ -8,8 +8,8 @@ from oracle import Formula, dense_gp, finite_differences
 from sklearn.gaussian_process.kernels import RBF, Matern
 
 from skgrid import LargeLinearGP
-from skgrid._coregional.dense import DenseMixture
 from skgrid._coregional.representations import REPRESENTATIONS
+from skgrid._inference.dense import DenseSolver
 from skgrid._linalg.backend import to_host
 from skgrid.kernels import Coregional
 
@@ -40,13 +40,13 @@ def fixed(**arguments):
     )
 
 
-def oracle_for(X, y):
+def oracle_for(X, y, weights=1.0):
     def function(a, b):
         pairs = np.ix_(a[:, -1].astype(int), b[:, -1].astype(int))
         terms = zip([*KERNELS, PRIVATE[1]], [*MATRICES, np.diag([0, 1, 0])], strict=True)
         return sum(kernel(a[:, :-1], b[:, :-1]) * matrix[pairs] for kernel, matrix in terms)
 
-    return dense_gp(Formula(function), X, y, NOISE[X[:, -1].astype(int)], False)
+    return dense_gp(Formula(function), X, y, NOISE[X[:, -1].astype(int)] / weights, False)
 
 
 def queries(n_columns):
@@ -85,9 +85,7 @@ def test_the_error_falls_with_the_cube_of_the_spacing():
 
 @pytest.mark.parametrize("n_columns", [1, 2])
 def test_the_representations_agree_to_rounding(n_columns, backend):
-    engine = (
-        fixed(solver="cg", grid_size=9).fit(*scattered(n_columns=n_columns))._posterior.wide.engine
-    )
+    engine = fixed(solver="cg", grid_size=9).fit(*scattered(n_columns=n_columns))._posterior.solver
     spectra = type(engine.spectra)(engine.model, engine.grid, backend)
     nodes = engine.grid.points * engine.grid.steps
     dense = sum(
@@ -119,17 +117,19 @@ def test_gradients_match_finite_differences(backend):
     X, y = scattered(30)
     X, y = np.r_[X, X[:5], X[:9] * [1, 0]], np.r_[y, y[:5] + 0.3, y[:9] - 0.1]
     weights = np.random.default_rng(0).uniform(0.5, 2, len(y))
-    engine = fixed(solver="cg", grid_size=150, tol=1e-4).fit(X, y, weights)._posterior.wide.engine
+    engine = fixed(solver="cg", grid_size=150, tol=1e-4).fit(X, y, weights)._posterior.solver
 
     def slope(theta):
-        return DenseMixture(engine.model.with_theta(theta), engine.data, backend).slope()
+        return DenseSolver(engine.model.clone_with_theta(theta), engine.data, backend).slope()
 
     exact = slope(engine.model.theta).gradient
     assert_allclose(
         exact, finite_differences(lambda t: slope(t).value, engine.model.theta), atol=1e-5
     )
     if backend.xp is np:
-        assert_allclose(engine.gradient(np.random.default_rng(0), 1500), exact, atol=0.5, rtol=0.05)
+        assert_allclose(
+            engine.slope(np.random.default_rng(0), 1500).gradient, exact, atol=0.5, rtol=0.05
+        )
 
 
 def test_windows_give_nearly_exact_error_bars():
@@ -157,7 +157,7 @@ def test_an_outage_is_filled_from_another_output(arguments):
     model = LargeLinearGP(RBF(1.0), rank=1, **arguments).fit(t, Y)
     mean, std = model.predict(t[outage], return_std=True)
     assert (
-        np.abs(mean - truth[outage])[:, 1].max() < 400
+        np.abs(mean - truth[outage])[:, 1].max() < 200
         and (np.abs(mean - truth[outage]) < 3 * std).all()
     )
     assert model.coregionalization_[0][0, 1] < 0
@@ -188,7 +188,7 @@ def test_an_output_with_one_observation_works_and_one_with_none_is_named():
     mean, std = (
         LargeLinearGP(output_column="sensor").fit(long, y).predict(long.assign(sensor="lone"), True)
     )
-    assert mean[0] == pytest.approx(y[0], abs=0.3) and np.median(std) > 0.2
+    assert mean[0] == pytest.approx(y[0], abs=0.05) and np.median(std) > 0.2
     with pytest.raises(ValueError, match="'lone' has no finite value"):
         LargeLinearGP(output_column="sensor").fit(long, np.r_[np.nan, y[1:]])
 
@@ -201,7 +201,17 @@ def test_large_data_with_many_columns_is_refused():
 
 def test_a_grid_full_of_data_solves_as_the_interpolated_formula_says():
     X, y = scattered(900, n_columns=2)
-    posterior = fixed(solver="cg", grid_size=14).fit(X, y)._posterior.wide
-    engine = posterior.engine
+    posterior = fixed(solver="cg", grid_size=14).fit(X, y)._posterior
+    engine = posterior.solver
     assert type(engine.preconditioner).__name__ == "Pooled"
-    assert_allclose((engine @ posterior.weights[None])[0], engine.data.values, atol=1e-7)
+    assert_allclose((engine @ engine.weights)[0], engine.data.values, atol=1e-7)
+
+
+@pytest.mark.parametrize(("solver", "error"), [("dense", 1e-8), ("cg", 0.5)])
+def test_the_likelihood_is_the_dense_models_with_weights_and_copies(solver, error):
+    X, y = scattered()
+    X, y = np.r_[X, X[:8]], np.r_[y, y[:3] + 0.2, y[3:8]]
+    weights = np.random.default_rng(0).uniform(0.5, 2, len(y))
+    model = fixed(solver=solver, grid_size=300).fit(X, y, weights)
+    expected = oracle_for(X, y, weights).log_marginal_likelihood()
+    assert model.log_marginal_likelihood() == pytest.approx(expected, abs=error)

@@ -40,7 +40,7 @@ def test_every_engine_matches_scikit_learn(name, engine):
         assert_allclose(ours, theirs, atol=1e-6)
     expected = oracle.log_marginal_likelihood_value_
     assert gp.log_marginal_likelihood() == pytest.approx(
-        expected, abs=1e-6 if engine == "dense" else 5
+        expected, abs=1e-6 if engine == "dense" else 3
     )
     assert_allclose(pickle.loads(pickle.dumps(gp)).predict(NEW), found[0], atol=1e-9)
 
@@ -56,8 +56,12 @@ def test_learning_reaches_scikit_learns_likelihood():
 @pytest.mark.parametrize("engine", ["dense", "tiles"])
 def test_learning_in_stages_ends_where_direct_learning_does(engine, monkeypatch):
     direct = ExactGP(sk.Matern([1.0] * 3)).fit(X, y)
-    for name, value in {"FIRST_ROWS": 80, "PATCH_ROWS": 150, "FRESH_UP_TO": 300}.items():
-        monkeypatch.setattr(f"skgrid._exact.learning.{name}", value)
+    for name, value in {
+        "_exact.learning.FIRST_ROWS": 80,
+        "_exact.learning.PATCH_ROWS": 150,
+        "_plan.thresholds.FRESH_CURVATURE_UP_TO": 300,
+    }.items():
+        monkeypatch.setattr(f"skgrid.{name}", value)
     gp = ExactGP(sk.Matern([1.0] * 3), engine=engine).fit(X, y)
     learned = ExactGP(gp.kernel_, noise=gp.noise_, optimizer=None).fit(X, y)
     assert learned.log_marginal_likelihood() > direct.log_marginal_likelihood() - 3
@@ -91,16 +95,17 @@ def test_variances_from_neighbours_are_close_and_never_narrower(monkeypatch):
         for variance in ("exact", "neighbors")
     )
     assert (rough > exact * (1 - 1e-6)).all() and (rough < 1.01 * exact).all()
+    assert (rough > exact * (1 + 1e-4)).any()
 
 
 def test_auto_leaves_the_dense_engine_when_it_must(monkeypatch):
     gp = ExactGP(optimizer=None)
     expected = gp.fit(X, y).predict(NEW)
     assert gp.engine_ == "dense"
-    monkeypatch.setattr("skgrid._exact.exact.MOST_DENSE_ROWS", 100)
+    monkeypatch.setattr("skgrid._plan.thresholds.MOST_DENSE_ROWS", 100)
     assert gp.fit(X, y).engine_ == "tiles"
     assert_allclose(gp.predict(NEW), expected, atol=1e-3)
-    monkeypatch.setattr("skgrid._exact.exact.MOST_LAZY_ROWS", 100)
+    monkeypatch.setattr("skgrid._plan.thresholds.MOST_LAZY_ROWS", 100)
     with pytest.raises(ValueError, match="NearestNeighborGP or SoftKIGP"):
         gp.fit(X, y)
 
@@ -109,8 +114,8 @@ def test_auto_leaves_the_dense_engine_when_it_must(monkeypatch):
     ("clock", "engine"), [([0, 9, 0, 1, 0, 2], "keops"), ([0, 1, 0, 2, 0, 1], "tiles")]
 )
 def test_auto_takes_the_faster_engine_without_counting_compilation(clock, engine, monkeypatch):
-    monkeypatch.setattr("skgrid._exact.exact.MOST_DENSE_ROWS", 100)
-    monkeypatch.setattr("skgrid.kernels._lazy.RACE_FROM_ROWS", 100)
+    monkeypatch.setattr("skgrid._plan.thresholds.MOST_DENSE_ROWS", 100)
+    monkeypatch.setattr("skgrid._plan.thresholds.RACE_FROM_ROWS", 100)
     monkeypatch.setattr("skgrid.kernels._lazy.perf_counter", iter(clock).__next__)
     assert ExactGP(KERNELS["matern"], optimizer=None).fit(X, y).engine_ == engine
 
@@ -170,7 +175,7 @@ def test_the_anchored_preconditioner_is_one_matrix_and_close_to_the_covariance()
     rng = np.random.default_rng(0)
     rows = rng.normal(size=(400, 4))
     gp = ExactGP(sk.Matern(8.0), noise=1e-4, engine="tiles", optimizer=None).fit(rows, rows[:, 0])
-    (part,), eye = gp._posterior.parts, np.eye(400)
+    (part,), eye = gp._posterior.solver.parts, np.eye(400)
     inverse, root = part.preconditioner @ eye, part.preconditioner.colour(eye)
     assert_allclose(inverse @ (root.T @ root), eye, atol=1e-6)
     assert_allclose(part.preconditioner.log_determinant(), -np.linalg.slogdet(inverse)[1])

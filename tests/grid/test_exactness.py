@@ -153,7 +153,7 @@ def test_a_solve_that_stops_short_warns(solver):
 
 @pytest.mark.parametrize("most_factorised", [0, 6000])
 def test_error_bars_in_the_middle_of_a_large_hole_are_not_too_narrow(monkeypatch, most_factorised):
-    monkeypatch.setattr("skgrid._grid.spread.MOST_FACTORISED", most_factorised)
+    monkeypatch.setattr("skgrid._plan.thresholds.MOST_FACTORISED_GAPS", most_factorised)
     X = np.indices((150, 140)).reshape(2, -1).T.astype(float)
     seen, centre = np.hypot(X[:, 0] - 80, X[:, 1] - 64) > 20, [[80.0, 64.0], [88.0, 64.0]]
     sampled, exact = (

@@ -57,7 +57,7 @@ def test_factors_can_be_named_or_numbered(weather):
 @pytest.mark.parametrize(
     ("factors", "message"),
     [
-        ([["station", "lat", "lon"], "variable", "day"], "'day'"),
+        ([["station", "lat", "lon"], "variable", "day"], "factors names column 'day'"),
         ([["station", "lat", "lon"], ["variable", "lat"], "date"], "'lat'.* more than once"),
         ([["station", "lat", "lon"], "date"], "'variable'.* left out"),
         ([[0, 1, 2], 3, 4, 9], "column 9"),

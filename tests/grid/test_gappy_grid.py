@@ -9,11 +9,11 @@ from oracle import dense_gp, finite_differences, product_kernel
 from sklearn.gaussian_process.kernels import RBF, DotProduct, Matern
 
 from skgrid import GappyGridGP, LatentKroneckerGP
-from skgrid._grid.covariance import GridCovariance
-from skgrid._grid.fill import FillSolver
-from skgrid._grid.likelihood import GridLikelihood
-from skgrid._grid.nystrom import NystromDeterminant
+from skgrid._grid.covariance.nystrom import NystromDeterminant
+from skgrid._grid.learning.likelihood import GridLikelihood
+from skgrid._grid.solvers.fill import FillSolver
 from skgrid._linalg.operators import outer
+from skgrid._plan.plan import Plan
 from skgrid.datasets import make_membrane
 
 KERNELS = [1.5 * Matern(3.0), RBF(2.0)]
@@ -66,7 +66,7 @@ def test_eigenvectors_cut_the_iterations(solver, rank):
     for kind in (None, "eigen"):
         model = GappyGridGP(Matern(4.0), solver=solver, preconditioner=kind, rank=rank, **FIXED)
         engine = model.fit_grid(image((30, 30)))._posterior.solver
-        counts.append(engine.solve(engine.targets(engine.backend), 1e-8).n_iter)
+        counts.append(engine.solve_grids(engine.targets(engine.backend), 1e-8).n_iter)
     assert counts[1] < 0.7 * counts[0]
 
 
@@ -91,7 +91,7 @@ def test_one_kernel_on_the_lattice_matches_a_dense_gp(kernel):
 
 @pytest.mark.parametrize("device", ["cpu", "strict"])
 def test_a_long_axis_by_fft_matches_a_dense_gp(monkeypatch, device, strict_device):
-    monkeypatch.setattr("skgrid._grid.planning.FFT_FROM_LEVELS", 50)
+    monkeypatch.setattr("skgrid._plan.thresholds.FFT_FROM_LEVELS", 50)
     rng, drift = np.random.default_rng(0), 0.2 * Matern(5.0, nu=0.5)
     X = cells([0, 0.7, 3], np.delete(np.arange(90.0), [4, 5, 6, 50]))
     X = X[rng.random(len(X)) < 0.7]
@@ -116,7 +116,7 @@ def test_windowed_error_bars_are_close_to_exact(shape, separable):
         for variance in ("auto", "exact")
     )
     errors = np.abs(windowed / exact - 1)
-    assert np.median(errors) < 0.02 and errors.max() < 0.1
+    assert errors.max() < 0.01
 
 
 def test_nystrom_forms_match_their_dense_formulas():
@@ -140,17 +140,19 @@ def test_nystrom_forms_match_their_dense_formulas():
 
 
 def test_the_nystrom_gradient_matches_finite_differences():
-    fitted = GappyGridGP(KERNELS, **FIXED).fit_grid(image())._posterior.model
-    covariance, grid, backend = fitted.covariance, fitted.grid, fitted.backend
+    fitted = GappyGridGP(KERNELS, **FIXED).fit_grid(image())._posterior.solver
+    covariance, grid, backend = fitted.model, fitted.data, fitted.backend
 
     def solver(theta):
-        return FillSolver(GridCovariance(covariance.with_theta(theta), grid, backend), 999)
+        return FillSolver(covariance.clone_with_theta(theta), grid, Plan("fill"))
 
     def value(theta):
         engine = solver(theta)
         targets, spectrum = engine.targets(backend), engine.spectrum
-        determinant = NystromDeterminant(spectrum, outer(spectrum.values), grid.n_observed)
-        return -(np.sum(targets * engine.solve(targets, 1e-11).grids) + determinant.value()) / 2
+        determinant = NystromDeterminant(spectrum, outer(spectrum.values), len(grid))
+        return (
+            -(np.sum(targets * engine.solve_grids(targets, 1e-11).grids) + determinant.value()) / 2
+        )
 
     slope = GridLikelihood("nystrom", 1, 1e-11, 0)(solver(covariance.theta), backend)
     assert_allclose(slope.gradient, finite_differences(value, covariance.theta), atol=1e-4)
@@ -158,8 +160,8 @@ def test_the_nystrom_gradient_matches_finite_differences():
 
 @pytest.fixture
 def streaming(monkeypatch):
-    monkeypatch.setattr("skgrid._grid.gappy_grid.STREAM_FROM_CELLS", 100)
-    monkeypatch.setattr("skgrid._grid.slabs.SLAB_CELLS", 500)
+    monkeypatch.setattr("skgrid._plan.thresholds.STREAM_FROM_CELLS", 100)
+    monkeypatch.setattr("skgrid._grid.data.slabs.SLAB_CELLS", 500)
 
 
 @pytest.mark.parametrize("kernel", [RBF(9.0), Matern(4.0)], ids=["smooth", "rough"])
@@ -194,7 +196,7 @@ def test_a_streamed_array_learns_and_keeps_single_precision(streaming, monkeypat
     filled = GappyGridGP().fit_grid(Y).predict_grid()
     monkeypatch.undo()
     held = GappyGridGP(separable=True).fit_grid(Y).predict_grid()
-    assert filled.dtype == np.float32 and (filled - held).std() < 0.005
+    assert filled.dtype == np.float32 and np.abs(filled - held).mean() < 0.001
 
 
 @pytest.mark.parametrize("separable", [True, False])
@@ -267,7 +269,7 @@ def test_a_single_axis_needs_no_list():
 
 
 def test_single_precision_keeps_a_streamed_grids_small_error_bars(monkeypatch):
-    monkeypatch.setattr("skgrid._grid.gappy_grid.STREAM_FROM_CELLS", 1)
+    monkeypatch.setattr("skgrid._plan.thresholds.STREAM_FROM_CELLS", 1)
     rng = np.random.default_rng(0)
     Y = np.sin(np.arange(400) / 60)[:, None] * np.cos(np.arange(500) / 90)
     Y = np.where(rng.random(Y.shape) < 0.3, np.nan, Y + 0.002 * rng.normal(size=Y.shape))
@@ -277,5 +279,5 @@ def test_single_precision_keeps_a_streamed_grids_small_error_bars(monkeypatch):
         .predict_grid(return_std=True, include_noise=False)
         for dtype in ("float32", "float64")
     )
-    assert np.abs((single[0] - double[0]) / double[1]).max() < 0.3
+    assert np.abs((single[0] - double[0]) / double[1]).max() < 0.05
     assert_allclose(single[1], double[1], rtol=0.02)

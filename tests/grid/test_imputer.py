@@ -40,7 +40,7 @@ def expected_for(train, row, joined):
 @pytest.mark.parametrize(("count", "tolerance"), [(40, 1e-8), (900, 0.03)], ids=["dense", "fill"])
 def test_rows_are_filled_as_a_dense_gp_would(count, tolerance, monkeypatch):
     if count > 100:
-        monkeypatch.setattr("skgrid._grid.planning.cheapest_solver", lambda grid: "fill")
+        monkeypatch.setattr("skgrid._plan.choose.cheapest_solver", lambda grid: "fill")
     train, new = table(count)[0], table(40, seed=1, gaps=0.5)[0][:3]
     old = train[np.isnan(train).sum(axis=1) == 1][:1]
     imputer = pickle.loads(
@@ -71,7 +71,9 @@ def test_a_new_rows_own_cells_inform_it_and_the_error_bars_hold(coordinates):
     errors = (filled - truth)[holes]
     assert np.median(np.abs(errors / np.broadcast_to(truth.std(axis=0), holes.shape)[holes])) < 0.1
     assert np.std(errors / imputer.transform_std(new)[holes]) == pytest.approx(1, abs=0.2)
-    assert np.isfinite(imputer.sample(new, 2)).all()
+    deviations = (imputer.sample(new, 20) - filled[..., None])[holes]
+    scores = deviations / imputer.transform_std(new)[holes][:, None]
+    assert np.sqrt(np.mean(scores**2)) == pytest.approx(1, abs=0.1)
 
 
 def test_a_long_even_series_is_imputed_through_windows(monkeypatch):
@@ -81,7 +83,7 @@ def test_a_long_even_series_is_imputed_through_windows(monkeypatch):
         np.array([[77.5, 0.3, np.nan, np.nan]]),
         GridImputer(0, kernel=KERNELS, noise=0.05, optimizer=None),
     )
-    monkeypatch.setattr("skgrid._grid.planning.FFT_FROM_LEVELS", 50)
+    monkeypatch.setattr("skgrid._plan.thresholds.FFT_FROM_LEVELS", 50)
     assert_allclose(
         imputer.fit(train).transform(new)[0, 1:], expected_for(train, new[0], True)[0], rtol=1e-3
     )

@@ -15,7 +15,7 @@ KERNELS = [Matern([1.0, 1.5]), RBF(1.0)]
 
 @pytest.fixture(autouse=True)
 def few_levels(monkeypatch):
-    monkeypatch.setattr("skgrid._grid.planning.MOST_LEVELS", 50)
+    monkeypatch.setattr("skgrid._plan.thresholds.MOST_LEVELS", 50)
 
 
 @pytest.mark.parametrize("series", [None, 0.1 * Matern(0.5, nu=0.5)], ids=["white", "drift"])
@@ -31,7 +31,7 @@ def test_the_posterior_is_the_dense_gps(series, variance):
         tol=1e-8,
         variance=variance,
     ).fit(X[seen], y[seen])
-    assert gp._posterior.settings.lazy
+    assert "lazy factor" in gp.summary()
     rows = mixed_queries(X)
     oracle = dense_gp(product_kernel(KERNELS, factors, series), X[seen], y[seen], 0.05)
     mean, std = oracle.predict(rows, return_std=True)
@@ -47,6 +47,8 @@ def test_defaults_learn_and_cover():
     Y = np.c_[y, -y + 0.2 * np.random.default_rng(1).normal(size=len(y))]
     gp = LatentKroneckerGP(factors=factors).fit(X[seen], Y[seen])
     mean, std = gp.predict(X[~seen], return_std=True)
-    assert gp._posterior.settings.lazy and np.std(mean - Y[~seen], axis=0)[0] < 0.23
+    assert "lazy factor" in gp.summary() and np.std(mean - Y[~seen], axis=0)[0] < 0.23
     assert 0.92 < metrics.coverage(Y[~seen], mean, std) < 0.98
-    assert gp.sample_y(X[:5], 3).shape == (5, 2, 3)
+    draws = gp.sample_y(X[:5], 3)
+    assert draws.shape == (5, 2, 3)
+    assert 0.01 < np.abs(draws - gp.predict(X[:5])[..., None]).max() < 0.5

@@ -9,11 +9,11 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, Matern, WhiteKernel
 
 from skgrid import LatentKroneckerGP
-from skgrid._grid.covariance import GridCovariance
-from skgrid._grid.dense import DenseSolver
-from skgrid._grid.fill import FillSolver
-from skgrid._grid.ignore import IgnoreSolver
-from skgrid._grid.likelihood import GridLikelihood
+from skgrid._grid.learning.likelihood import GridLikelihood
+from skgrid._grid.solvers.fill import FillSolver
+from skgrid._grid.solvers.ignore import IgnoreSolver
+from skgrid._inference.dense import DenseSolver
+from skgrid._plan.plan import Plan
 from skgrid.datasets import make_learning_curves
 
 
@@ -26,27 +26,34 @@ def awkward_problem(gaps=0.3):
     model = LatentKroneckerGP(
         factors=factors, noise=[0.1, 0.3], series_noise=0.2 * Matern(nu=0.5), optimizer=None
     )
-    fitted = model.fit(X, Y, rng.uniform(0.5, 2, len(y)))._posterior.model
-    theta = fitted.covariance.theta
-    return fitted.covariance.with_theta(theta + rng.normal(0, 0.3, len(theta))), fitted.grid
+    fitted = model.fit(X, Y, rng.uniform(0.5, 2, len(y)))._posterior.solver
+    theta = fitted.model.theta
+    return fitted.model.clone_with_theta(theta + rng.normal(0, 0.3, len(theta))), fitted.data
 
 
 def test_dense_gradient_matches_finite_differences(backend):
     covariance, grid = awkward_problem()
 
     def solver(theta):
-        return DenseSolver(GridCovariance(covariance.with_theta(theta), grid, backend))
+        return DenseSolver(covariance.clone_with_theta(theta), grid, backend)
 
     expected = finite_differences(lambda t: solver(t).log_likelihood(), covariance.theta)
     assert_allclose(solver(covariance.theta).slope().gradient, expected, atol=1e-6)
 
 
-def test_closed_form_gradient_of_a_full_grid_matches_the_dense_one(backend):
+@pytest.fixture
+def device(backend, strict_device):
+    return "cpu" if backend.xp is np else strict_device
+
+
+def test_closed_form_gradient_of_a_full_grid_matches_the_dense_one(backend, device):
     covariance, grid = awkward_problem(gaps=0)
-    model = GridCovariance(covariance, replace(grid, weights=np.ones(grid.n_observed)), backend)
+    grid = replace(grid, weights=np.ones(len(grid)))
     slope, exact = (
-        GridLikelihood("gaps", 1, 1e-9, 0)(FillSolver(model, 9), backend),
-        DenseSolver(model).slope(),
+        GridLikelihood("gaps", 1, 1e-9, 0)(
+            FillSolver(covariance, grid, Plan("fill", device)), backend
+        ),
+        DenseSolver(covariance, grid, backend).slope(),
     )
     assert slope.value == pytest.approx(exact.value)
     assert_allclose(slope.gradient, exact.gradient, atol=1e-8)
@@ -62,10 +69,12 @@ def test_closed_form_gradient_of_a_full_grid_matches_the_dense_one(backend):
         (IgnoreSolver, "hutchinson"),
     ],
 )
-def test_sampled_gradient_approaches_the_dense_one(solver, trace, backend):
-    model = GridCovariance(*awkward_problem(), backend)
-    exact = DenseSolver(model).slope()
-    slope = GridLikelihood(trace, 20_000, 1e-5, 0)(solver(model, 500), backend)
+def test_sampled_gradient_approaches_the_dense_one(solver, trace, backend, device):
+    covariance, grid = awkward_problem()
+    exact = DenseSolver(covariance, grid, backend).slope()
+    slope = GridLikelihood(trace, 20_000, 1e-5, 0)(
+        solver(covariance, grid, Plan("any", device)), backend
+    )
     assert_allclose(slope.gradient, exact.gradient, atol=0.1)
     assert_allclose(slope.information(), exact.information(), atol=0.05 * exact.information().max())
 
@@ -162,5 +171,6 @@ def test_a_few_wild_series_get_wide_error_bars_and_spare_the_rest():
     rng, wild = np.random.default_rng(0), np.repeat(np.arange(60) % 15 == 0, 30)
     y, seen = y + wild * rng.normal(0, 0.5, len(y)), rng.random(len(y)) < 0.8
     mean, std = LatentKroneckerGP().fit(X[seen], y[seen]).predict(X, return_std=True)
-    assert np.std((y - mean)[~seen & ~wild]) < 0.02 and std[~seen & ~wild].max() < 0.1
+    assert np.sqrt(np.mean((y - mean)[~seen & ~wild] ** 2)) < 0.02
+    assert std[~seen & ~wild].max() < 0.1
     assert 0.3 < np.median(std[~seen & wild]) < 0.8

@@ -40,7 +40,7 @@ def test_probabilities_are_near_the_true_ones(chances):
 )
 def test_labels_come_back_as_given_and_survive_saving(labels):
     model = pickle.loads(pickle.dumps(NearestNeighborGPClassifier().fit(X[:60], labels)))
-    assert_array_equal(model.predict(X[:60]), np.asarray(labels))
+    assert_array_equal(model.predict(X[:60]), np.asarray(labels), strict=True)
 
 
 def test_class_weight_moves_the_boundary():

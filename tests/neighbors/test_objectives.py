@@ -9,28 +9,28 @@ from oracle import finite_differences
 from scipy import integrate, special, stats
 from sklearn.gaussian_process.kernels import Matern
 
-from skgrid._base.hyperparameters import Hyperparameters
-from skgrid._base.search import Index
+from skgrid._inference.search import Index
 from skgrid._linalg.backend import Backend
+from skgrid._model.kernel_model import KernelModel
 from skgrid._neighbors import auxiliary, likelihoods
 from skgrid._neighbors.classes import OneAgainstAll
-from skgrid._neighbors.problem import Model, Problem
-from skgrid._tables.table import Observations
+from skgrid._neighbors.problem import LatentModel, Problem
+from skgrid._tables.observations import Observations
 from skgrid.kernels import Coregional, OnColumns
 
 RNG, N = np.random.default_rng(0), 30
 X = np.c_[RNG.normal(size=(N, 3)), np.arange(N) % 2]
 ZERO = np.zeros(N, dtype=int)
 DATA = Observations(X[:, :3], ZERO, RNG.normal(size=N), RNG.uniform(0.5, 2, N), ZERO, ZERO)
-PLAIN = Hyperparameters(Matern([1.0, 2.0, 0.7]), 1.7, np.array([0.2]), 1.0)
-GAUSSIAN = Model(PLAIN, likelihoods.Likelihood(np.empty(0)))
+PLAIN = KernelModel(Matern([1.0, 2.0, 0.7]), 1.7, np.array([0.2]), 1.0)
+GAUSSIAN = LatentModel(PLAIN, likelihoods.Likelihood(np.empty(0)))
 A = 1.7 * PLAIN.kernel(DATA.inputs) + np.diag(0.2 / DATA.weights)
 
 
 def objective_of(model, data, name, count, backend=None):
     problem, rows = Problem(data, [], name, backend or Backend(), None, 0), np.arange(N)
     local = problem.local(model, rows, count, name)
-    return lambda theta: problem.slope(model.with_theta(theta), rows, local)
+    return lambda theta: problem.slope(model.clone_with_theta(theta), rows, local)
 
 
 def value_with_all_rows(name):
@@ -60,19 +60,21 @@ CASES = {
     "loo": (*SEVERAL, "loo"),
     "mll": (*SEVERAL, "mll"),
     "vecchia": (*SEVERAL, "vecchia"),
-    "student_t": (Model(PLAIN, likelihoods.StudentT(np.array([0.5]))), DATA, "loo"),
+    "student_t": (LatentModel(PLAIN, likelihoods.StudentT(np.array([0.5]))), DATA, "loo"),
     "binomial": (
-        Model(PLAIN, likelihoods.Binomial(np.empty(0), -0.5, 1)),
+        LatentModel(PLAIN, likelihoods.Binomial(np.empty(0), -0.5, 1)),
         replace(DATA, values=RNG.integers(6, size=N) / 5, weights=ZERO + 5.0),
         "loo",
     ),
     "negative_binomial": (
-        Model(PLAIN, likelihoods.NegativeBinomial(np.array([1.0]), 1.2)),
+        LatentModel(PLAIN, likelihoods.NegativeBinomial(np.array([1.0]), 1.2)),
         replace(DATA, values=RNG.poisson(4, N).astype(float)),
         "loo",
     ),
     "classes": (
-        Model(replace(PLAIN, amplitude=0.3), OneAgainstAll(np.array([-1.5, 0.1, 0, -0.2]), RATES)),
+        LatentModel(
+            replace(PLAIN, amplitude=0.3), OneAgainstAll(np.array([-1.5, 0.1, 0, -0.2]), RATES)
+        ),
         replace(DATA, values=np.eye(3)[RNG.integers(3, size=N)] - RATES),
         "loo",
     ),

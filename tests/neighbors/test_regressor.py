@@ -29,7 +29,7 @@ def rmse(model, X, expected):
 @pytest.mark.parametrize("shared", [True, False])
 def test_with_all_rows_as_neighbours_it_is_a_dense_gp(shared, monkeypatch):
     if not shared:
-        monkeypatch.setattr("skgrid._neighbors.posterior.LatentPosterior.dense", None)
+        monkeypatch.setattr("skgrid._neighbors.posterior.NeighborSolver.dense", None)
     (X, y), new, weights = make(60), make(9, seed=1)[0], np.tile([1.0, 4.0], 30)
     model = NearestNeighborGP(
         KERNEL, n_neighbors=500, noise=0.05, normalize_y=False, optimizer=None
@@ -67,7 +67,7 @@ def test_learning_finds_the_noise_and_drops_idle_columns(objective):
 def test_a_small_table_keeps_honest_error_bars():
     X, y = make_friedman1(1060, noise=1.0, random_state=0)
     found = NearestNeighborGP().fit(X[:60], y[:60]).predict(X[60:], return_std=True)
-    assert metrics.coverage(y[60:], *found) > 0.9
+    assert 0.9 < metrics.coverage(y[60:], *found) < 0.99
 
 
 def test_a_rare_output_borrows_from_a_common_one():
@@ -126,7 +126,8 @@ def test_counts_recover_a_known_rate(likelihood):
     assert (lower >= 0).all() and (upper == upper.round()).all()
     assert 0.78 < np.mean((lower <= y) & (y <= upper)) < 0.94
     assert_allclose(model.sample_y(X[:5], 4000).std(axis=1), std[:5], rtol=0.1)
-    assert getattr(model, "dispersion_", 0.1) == pytest.approx(0.1, rel=0.35)
+    if likelihood == "negative_binomial":
+        assert model.dispersion_ == pytest.approx(0.1, rel=0.35)
 
 
 def test_binomial_takes_successes_and_failures():

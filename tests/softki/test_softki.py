@@ -13,11 +13,11 @@ from scipy.stats import multivariate_normal
 from sklearn.gaussian_process.kernels import RBF, Matern, RationalQuadratic
 
 from skgrid import SoftKIGP, metrics
-from skgrid._base.hyperparameters import Hyperparameters
 from skgrid._linalg.backend import Backend
+from skgrid._model.kernel_model import KernelModel
 from skgrid._softki.model import SoftModel
 from skgrid._softki.objective import batch_slope
-from skgrid._tables.table import Observations
+from skgrid._tables.observations import Observations
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(3000, 3))
@@ -33,7 +33,7 @@ def interpolated(kernel, points, temperatures):
 
 
 def problem(kernel):
-    covariance = Hyperparameters(kernel, 1.3, np.array([0.2]), 1.0)
+    covariance = KernelModel(kernel, 1.3, np.array([0.2]), 1.0)
     model = SoftModel(covariance, X[100:112], np.array([0.7, 1.1, 0.9]), [])
     none, weights = np.zeros(60, int), np.linspace(0.5, 2, 60)
     return model, Observations(X[:60], none, y[:60], weights, none, none)
@@ -45,7 +45,7 @@ def test_the_posterior_is_the_dense_gps(rows, monkeypatch):
     weights = np.linspace(0.5, 2, rows)
     gp = SoftKIGP(n_inducing=40).fit(X[:rows], y[:rows], weights)
     kernel = interpolated(gp.kernel_, gp.inducing_points_, gp.temperatures_)
-    mean, scale = np.average(y[:rows], weights=weights), gp._state["scaling"]["scale"]
+    mean, scale = np.average(y[:rows], weights=weights), gp._state["target_map"].scale
     oracle = dense_gp(kernel, X[:rows], (y[:rows] - mean) / scale, gp.noise_ / weights, False)
     new = X[:20] + 0.01
     expected = oracle.predict(new, return_cov=True)
@@ -60,7 +60,7 @@ def test_every_gradient_matches_finite_differences(kernel, backend):
     count = len(model.covariance.theta)
 
     def likelihood(theta):
-        covariance = model.covariance.with_theta(theta[:count])
+        covariance = model.covariance.clone_with_theta(theta[:count])
         points, temperatures = theta[count + 3 :].reshape(-1, 3), np.exp(theta[count : count + 3])
         matrix = interpolated(covariance.amplitude * covariance.kernel, points, temperatures)
         matrix = matrix(batch.inputs) + np.diag(covariance.noise / batch.weights)
@@ -143,7 +143,11 @@ def test_partial_fit_is_exact_and_keeps_the_hyperparameters():
 
 @pytest.mark.parametrize(
     ("site", "target", "message"),
-    [("c", [1.0], "label that fit did not see"), ("a", [np.inf], "infinite"), ("a", [[1, 2]], "2")],
+    [
+        ("c", [1.0], "label that fit did not see"),
+        ("a", [np.inf], "y is infinite at row 0"),
+        ("a", [[1, 2]], "y has 2 outputs, but the model has 1"),
+    ],
 )
 def test_a_refused_partial_fit_changes_nothing(site, target, message):
     table = pd.DataFrame({"site": ["a", "b"] * 20, "x": X[:40, 0]})
@@ -155,7 +159,7 @@ def test_a_refused_partial_fit_changes_nothing(site, target, message):
 
 
 def test_a_memory_map_is_read_a_block_at_a_time(tmp_path, monkeypatch):
-    monkeypatch.setattr("skgrid._softki.stream.SAMPLE_ROWS", 500)
+    monkeypatch.setattr("skgrid._plan.thresholds.SOFTKI_SAMPLE_ROWS", 500)
     monkeypatch.setattr("skgrid._softki.stream.BLOCK_VALUES", 1)
     np.save(tmp_path / "X.npy", np.random.default_rng(1).normal(size=(300_000, 3)))
     rows = np.load(tmp_path / "X.npy", mmap_mode="r")
@@ -199,7 +203,7 @@ def test_rows_beyond_the_points_are_left_out_and_error_bars_stay_honest():
             gp.partial_fit(t[rows], v[rows])
     mean, std = gp.predict(t, return_std=True)
     assert np.mean((np.abs(mean - v) < 1.96 * std)[~early]) > 0.9
-    assert np.std((mean - v)[early]) < 0.11
+    assert np.sqrt(np.mean((mean - v)[early] ** 2)) < 0.11
 
 
 def test_a_small_first_batch_warns():
@@ -211,4 +215,5 @@ def test_points_stay_where_moving_them_would_overfit():
     rng = np.random.default_rng(0)
     rows = rng.uniform(-3, 3, (1200, 2))
     v = np.sin(rows[:, 0]) + np.cos(rows[:, 1]) + 0.2 * rng.normal(size=1200)
-    assert np.std(SoftKIGP().fit(rows[:600], v[:600]).predict(rows[600:]) - v[600:]) < 0.23
+    errors = SoftKIGP().fit(rows[:600], v[:600]).predict(rows[600:]) - v[600:]
+    assert np.sqrt(np.mean(errors**2)) < 0.23

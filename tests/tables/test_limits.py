@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from skgrid._tables import limits
+from skgrid._plan import memory
 
 REFUSALS = """
 import resource, numpy as np, skgrid
@@ -35,7 +35,17 @@ def test_jobs_past_a_limit_are_refused_before_they_allocate():
     )
     assert run.returncode == 0, run.stderr
     refusals = run.stdout.splitlines()
-    assert len(refusals) == 7 and all(" GB" in line for line in refusals)
+    jobs = [
+        "500,000 rows form no grid",
+        "with 14,000 levels",
+        "with 300 levels",
+        "The dense solver",
+        "return_cov for 100,000 rows",
+        "Drawing jointly",
+        "Drawing 10,000,000,000 values",
+    ]
+    for job, line in zip(jobs, refusals, strict=True):
+        assert job in line and " GB" in line
 
 
 @pytest.mark.parametrize(
@@ -51,7 +61,7 @@ def test_a_containers_limit_counts(tmp_path, monkeypatch, membership, file):
     (tmp_path / "memory.max").write_text("max\n")
     (tmp_path / file).parent.mkdir(parents=True, exist_ok=True)
     (tmp_path / file).write_text("500000000\n")
-    monkeypatch.setattr(limits, "CGROUPS", tmp_path)
-    monkeypatch.setattr(limits, "MEMBERSHIP", tmp_path / "cgroup")
+    monkeypatch.setattr(memory, "CGROUPS", tmp_path)
+    monkeypatch.setattr(memory, "MEMBERSHIP", tmp_path / "cgroup")
     with pytest.raises(ValueError, match=r"1\.0 GB.*may use 0\.5 GB"):
-        limits.require_memory(1e9, "This", "Do less.")
+        memory.require_memory(1e9, "This", "Do less.")

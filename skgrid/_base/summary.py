@@ -1,0 +1,50 @@
+"""A fitted model, in words."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from sklearn.gaussian_process.kernels import Kernel
+
+from .._model.defaults import leaves, length_scales
+from .._tables.columns import Column
+from .._tables.targets import TargetMap
+
+
+class Summary(str):
+    """Text that shows as itself in a notebook or at a prompt."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def solver_line(state: dict[str, Any], detail: str = "") -> str:
+    verdict = "converged" if state["converged"] else "not converged"
+    return f"Solver: {state['plan'].describe()}{detail}, {verdict}"
+
+
+def length_scale_lines(kernel: Kernel, columns: Sequence[Column]) -> Iterator[str]:
+    for column, scales in zip(columns, length_scales(kernel, len(columns)), strict=True):
+        if scales:
+            unit = " days" if column.kind in ("date", "duration") else ""
+            yield f"  length scale of {column.name}: {listed(scales)}{unit}"
+
+
+def kernel_lines(kernel: Kernel, columns: Sequence[Column]) -> Iterator[str]:
+    parts = (part for part, _ in leaves(kernel, list(range(len(columns)))))
+    names = (type(p).__name__ + (f" (nu={p.nu})" if hasattr(p, "nu") else "") for p in parts)
+    yield f"Kernel: {', '.join(dict.fromkeys(names))}"
+    yield from length_scale_lines(kernel, columns)
+
+
+def noise_lines(noise: Any, target_map: TargetMap) -> Iterator[str]:
+    if len(target_map.scale) > 1:
+        yield f"Outputs: {len(target_map.scale)}, in order"
+    spreads = np.sqrt(noise) * target_map.scale
+    yield f"White noise: standard deviation {listed(spreads)}, in the units of y"
+
+
+def listed(values: Iterable[float]) -> str:
+    return ", ".join(f"{value:.4g}" for value in values)

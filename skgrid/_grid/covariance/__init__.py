@@ -1,0 +1,1 @@
+"""The grid's model, its starting values, and its matrices and eigenvectors."""

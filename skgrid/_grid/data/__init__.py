@@ -1,0 +1,1 @@
+"""Tables and arrays as cells of a grid with gaps."""

@@ -1,0 +1,220 @@
+"""N-dimensional arrays with gaps, and the coordinates of their axes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._linalg.chunked import by_rows, is_dask
+from ..._tables.columns import Column, read_column
+from ..._tables.frames import as_array, single_column
+from ..._tables.schema import Schema
+from ..._tables.table import usable_spread
+from ..._tables.targets import TargetMap
+from .grid import Grid
+from .slabs import filled, slab_rows, sum_over_slabs
+
+
+def is_labelled(array: Any) -> bool:
+    """Say whether this is an xarray DataArray, without importing xarray."""
+    return all(hasattr(array, name) for name in ("dims", "coords", "variable"))
+
+
+def read_axes(
+    columns: Sequence[Column], axes: Any, defaults: Sequence[Any]
+) -> tuple[list[Column], list[np.ndarray], list[Any]]:
+    """Return each axis's description, its numbers and its values as given.
+
+    ``axes`` is None, a list with an entry for each axis, or a mapping from some of their names.
+    """
+    names = [column.name for column in columns]
+    original = axes
+    if isinstance(axes, Mapping):
+        unknown = [name for name in axes if name not in names]
+        if unknown:
+            raise ValueError(f"axes names {unknown[0]!r}, but the grid has the axes {names}.")
+        axes = [axes.get(name) for name in names]
+    axes = [None] * len(names) if axes is None else list(axes)
+    if len(names) == 1 and axes and axes[0] is not None and not np.ndim(axes[0]):
+        axes = [original]
+    if len(axes) != len(names):
+        raise ValueError(f"axes has {len(axes)} entries, but the grid has {len(names)} axes.")
+    given = [
+        default if axis is None else axis for axis, default in zip(axes, defaults, strict=True)
+    ]
+    described = []
+    numbers = []
+    for column, axis in zip(columns, given, strict=True):
+        if np.ndim(axis) != 1 or not len(axis):
+            raise ValueError(f"{column.title} must be a list of coordinates, with at least one.")
+        column, values = read_column(column, single_column(axis, column.title))
+        if not np.isfinite(values).all():
+            raise ValueError(f"{column.title} has a missing or infinite coordinate. Correct it.")
+        described.append(column)
+        numbers.append(values)
+    return described, numbers, given
+
+
+@dataclass(frozen=True)
+class Survey:
+    target_map: TargetMap
+    unit: float
+    """The size of the scaled values, as a positive mean square."""
+    n_observed: int
+    squares: float
+    """The sum of the scaled values' squares."""
+
+
+def _moments(rows: slice, slab: np.ndarray) -> list[tuple[int, float, float]]:
+    seen = filled(slab)
+    seen = seen[~np.isnan(seen)]
+    if np.isinf(seen).any():
+        raise ValueError("Y has an infinite value. Use NaN for a cell that was not measured.")
+    if not len(seen):
+        return []
+    seen -= (first := seen[0])
+    shift = seen.mean()
+    return [(len(seen), first + shift, abs(seen @ seen - len(seen) * shift**2))]
+
+
+def _cut(rows: slice, slab: np.ndarray, parts: Sequence[Sequence[np.ndarray]]) -> list[Any]:
+    found = []
+    for number, (first, *rest) in enumerate(parts):
+        places = np.flatnonzero((rows.start <= first) & (first < rows.stop))
+        found.append((number, places, filled(slab[np.ix_(first[places] - rows.start, *rest)])))
+    return found
+
+
+@dataclass(frozen=True)
+class Cube:
+    """The caller's array, which is read a slab at a time and never written to."""
+
+    values: Any
+    """A NumPy array, or a Dask array that is chunked along its first axis."""
+    schema: Schema
+    axes: list[np.ndarray]
+    labels: dict[str, Any] | None
+    """What it takes to give a result the look of the DataArray that came in."""
+
+    @classmethod
+    def of(cls, Y: Any, axes: Any) -> Cube:
+        labelled = is_labelled(Y)
+        values = Y.data if labelled else Y
+        values = by_rows(values, "Y") if is_dask(values) else as_array(values, "Y")
+        if values.dtype.kind not in "biuf" or values.ndim == 0 or values.size == 0:
+            raise ValueError(
+                f"Y must be an array of real numbers, with NaN for gaps, but has type "
+                f"{values.dtype} and shape {values.shape}."
+            )
+        names = [str(name) for name in Y.dims] if labelled else range(values.ndim)
+        if isinstance(axes, Mapping) and not labelled and len(axes) == values.ndim:
+            names = list(axes) if all(isinstance(name, str) for name in axes) else names
+        defaults = (
+            [Y[name].values for name in Y.dims] if labelled else list(map(np.arange, values.shape))
+        )
+        columns, numbers, given = read_axes(
+            [Column(n, owner="the grid") for n in names], axes, defaults
+        )
+        for column, axis, raw, size in zip(columns, numbers, given, values.shape, strict=True):
+            if len(axis) != size:
+                raise ValueError(
+                    f"{column.title} has {len(axis)} coordinates, but Y has {size} along it."
+                )
+            _, first, counts = np.unique(axis, return_index=True, return_counts=True)
+            if (counts > 1).any():
+                repeated = np.asarray(raw)[first[counts.argmax()]]
+                raise ValueError(
+                    f"{column.title} repeats the coordinate {repeated}. Each must be distinct."
+                )
+        labels = None
+        if labelled:
+            coords = {
+                str(k): (c.dims, np.array(c.values), dict(c.attrs)) for k, c in Y.coords.items()
+            }
+            labels = relabel(
+                {"name": Y.name, "attrs": dict(Y.attrs), "coords": coords}, names, given, defaults
+            )
+        return cls(values, Schema(tuple(columns)), numbers, labels)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.values.shape)
+
+    @property
+    def factors(self) -> list[list[int]]:
+        return [[axis] for axis in range(len(self.axes))]
+
+    def read(self, parts: Sequence[Sequence[np.ndarray]]) -> list[np.ndarray]:
+        """Return copies of sub-grids, with NaN for gaps. Each lists its levels on every axis."""
+        if not is_dask(self.values):
+            return [filled(self.values[np.ix_(*levels)]) for levels in parts]
+        # One pass serves them all, and only the chosen cells leave the workers.
+        found = sum_over_slabs(_cut, self.values, self.values.shape[0], parts)
+        cuts = [np.empty([len(some) for some in levels]) for levels in parts]
+        for number, places, cells in found:
+            cuts[number][places] = cells
+        return cuts
+
+    def survey(self, normalize: bool) -> Survey:
+        """Check the values, and find their scaling."""
+        found = sum_over_slabs(_moments, self.values, slab_rows(self.values.shape))
+        if not found:
+            raise ValueError("Y has no finite value to learn from: every cell is NaN or masked.")
+        counts, means, squares = np.transpose(found)
+        count = int(counts.sum())
+        mean = means[0] + np.average(means - means[0], weights=counts)
+        variance = float(squares.sum() + counts @ (means - mean) ** 2) / count
+        if not normalize:
+            square = variance + mean**2
+            return Survey(TargetMap.identity(), square or 1.0, count, count * square)
+        spread = usable_spread(np.sqrt([variance]), np.array([mean]))
+        return Survey(
+            TargetMap(np.array([mean]), spread, True),
+            1.0,
+            count,
+            count * variance / spread.item() ** 2,
+        )
+
+    def grid(
+        self,
+        target_map: TargetMap,
+        levels: Sequence[np.ndarray] = (),
+        values: np.ndarray | None = None,
+    ) -> Grid:
+        """Return the observed cells, of the array or of a sub-grid whose ``values`` are read."""
+        levels = levels or [np.arange(len(axis)) for axis in self.axes]
+        ranks = [np.argsort(axis[some]) for axis, some in zip(self.axes, levels, strict=True)]
+        orders = [some[rank] for some, rank in zip(levels, ranks, strict=True)]
+        values = filled((self.values if values is None else values)[np.ix_(*ranks)])
+        cells = np.nonzero(~np.isnan(values))
+        count = len(cells[0])
+        whole = Grid(
+            tuple(axis[order, None] for axis, order in zip(self.axes, orders, strict=True)),
+            cells,
+            self.factors,
+            target_map.to_model(values[cells]),
+            np.ones(count),
+            np.zeros(count),
+            np.zeros(count, dtype=np.int8),
+        )
+        return whole.subset(slice(None))
+
+    def outline(self) -> Grid:
+        """Return a grid with the axes as they were given, and one nominal cell."""
+        cells = tuple(np.zeros(1, np.intp) for _ in self.axes)
+        levels = tuple(axis[:, None] for axis in self.axes)
+        zero = np.zeros(1)
+        return Grid(levels, cells, self.factors, zero, np.ones(1), zero, zero)
+
+
+def relabel(
+    labels: dict[str, Any], names: Sequence[Any], axes: Sequence[Any], defaults: Sequence[Any]
+) -> dict[str, Any]:
+    """Swap in new axes, and drop the other coordinates that ran along them."""
+    changed = {n: a for n, a, old in zip(names, axes, defaults, strict=True) if a is not old}
+    coords = {k: c for k, c in labels["coords"].items() if not changed.keys() & set(c[0])}
+    return labels | {"coords": coords | {n: ((n,), np.array(a), {}) for n, a in changed.items()}}

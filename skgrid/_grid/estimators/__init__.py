@@ -1,0 +1,1 @@
+"""LatentKroneckerGP, GappyGridGP and GridImputer."""

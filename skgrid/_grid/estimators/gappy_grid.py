@@ -1,0 +1,360 @@
+"""The estimator for images, video and data cubes with gaps."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from sklearn.gaussian_process.kernels import Kernel
+from sklearn.utils.validation import check_is_fitted
+
+from ..._base.estimator import AUTO, COUNT, on_device, one_of
+from ..._base.regressor import explain_failures
+from ..._inference.posterior import Posterior
+from ..._linalg.chunked import is_dask
+from ..._model.defaults import split_by_column
+from ..._plan import thresholds
+from ..._plan.choose import require_streamable
+from ..._plan.memory import require_memory
+from ..._plan.plan import Plan
+from ..._tables.columns import as_given
+from ..._tables.table import Table
+from ..covariance.model import GridModel
+from ..covariance.start import smooth_start
+from ..data.cube import Cube, Survey, read_axes, relabel
+from ..data.lattice import is_even
+from ..data.slabs import gap_bits
+from ..learning.parts import stages_of_cube
+from ..learning.separability import choose_smoothness, join_axes, joint_predicts_better
+from ..posterior.whole_grid import predict_on_grid
+from ..streaming.solver import Core, StreamedSolver
+from .regressor import GridRegressor, Problem
+
+
+class GappyGridGP(GridRegressor):
+    """An exact Gaussian process for an N-dimensional array with gaps.
+
+    `fit_grid` takes the array itself, and `fit` a table in which each column is an axis.
+
+    Parameters
+    ----------
+    kernel : scikit-learn kernel or list of them, default=None
+        One kernel for every axis, or one each, in the units of the axes (days, for dates). With
+        ``separable=False`` it is one stationary kernel on all of them. None is a Matérn kernel
+        started from the data.
+    separable : "auto" or bool, default="auto"
+        True multiplies a kernel for each axis. False uses one kernel on an even lattice, which
+        suits rough fields. With the default kernel, "auto" tries both on hidden training cells.
+        With a given kernel it is True, unless that kernel needs all the axes at once.
+    noise : "auto", float or array-like of shape (n_outputs,), default="auto"
+        The white noise variance to start from, in the units of the normalised ``y``.
+    normalize_y : bool, default=True
+        False means a zero prior mean and no scaling.
+    solver : {"auto", "fill", "ignore", "penalize", "dense"}, default="auto"
+        How to solve. All give the same answer, and "auto" takes the cheapest.
+    preconditioner : {"auto", "eigen", None}, default="auto"
+        For "fill" and "ignore". "eigen" is that of Evans and Nair, on ``rank`` eigenvectors.
+    rank : int, default=None
+        The eigenvectors behind ``preconditioner="eigen"`` and ``variance="nystrom"``. None is
+        1,000, or fewer on a large grid.
+    variance : {"auto", "exact", "sampled", "nystrom"}, default="auto"
+        As in `LatentKroneckerGP`. "nystrom" keeps ``rank`` eigenvectors of the kernel.
+    n_samples : "auto" or int, default="auto"
+        The draws behind sampled variances.
+    logdet : {"auto", "lanczos", "nystrom"}, default="auto"
+        How to take the log determinant. "nystrom" rescales the full grid's eigenvalues, both
+        to learn and in `log_marginal_likelihood`. It needs no draws, but is biased.
+    optimizer : {"auto", "adam", None}, default="auto"
+        None keeps ``kernel`` and ``noise`` as given.
+    max_iter : int or None, default=None
+        The most optimiser steps (100 if None). With ``optimizer=None`` it is instead the most
+        iterations of a solve, which is otherwise 5,000 or ``max_iter`` if that is larger.
+    tol : float, default=1e-4
+        The accuracy of the final solves.
+    dtype : {"auto", "float32", "float64"}, default="auto"
+        The precision of the fill solver. For an array that is streamed, "auto" follows the array.
+    device : str, default="cpu"
+        Where to compute.
+    n_jobs : int, default=None
+        How many chunks of rows to predict at once. Matrix products use all cores regardless.
+    random_state : int, RandomState or None, default=0
+        Seeds the draws behind gradients and variances.
+    verbose : int, default=0
+        1 shows progress bars.
+
+    Attributes
+    ----------
+    separable_ : bool
+        Which kind of kernel was used.
+    kernel_ : list of kernels, or one kernel
+        Each axis's kernel, with the amplitude in the first, or the lattice's one.
+    noise_ : float or ndarray of shape (n_outputs,)
+        The white noise variance, in the units of the normalised ``y``.
+    factors_ : list of lists
+        The columns that each kernel acts on.
+    solver_ : str
+        The solver that was used.
+    n_iter_ : int
+        The most optimiser steps that a stage of learning took, and at least 1.
+    n_features_in_ : int
+        The number of axes.
+    feature_names_in_ : ndarray of str
+        Their names, if they had any.
+
+    References
+    ----------
+    Evans and Nair (2018). Exploiting structure for fast kernel learning.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skgrid import GappyGridGP
+    >>> field = np.sin(np.arange(40) / 6)[:, None] * np.cos(np.arange(50) / 9)
+    >>> image = field.copy()
+    >>> image[10:14, 20:26] = np.nan
+    >>> filled = GappyGridGP().fit_grid(image).predict_grid()
+    >>> bool(np.abs(filled - field).max() < 0.02)
+    True
+    """
+
+    _parameter_constraints: ClassVar[dict[str, Any]] = GridRegressor._parameter_constraints | {
+        "separable": [AUTO, "boolean"],
+        "preconditioner": [one_of("auto", "eigen"), None],
+        "rank": [COUNT, None],
+        "variance": [one_of("auto", "exact", "sampled", "nystrom")],
+        "logdet": [one_of("auto", "lanczos", "nystrom")],
+    }
+
+    def __init__(
+        self,
+        kernel: Kernel | list[Kernel] | None = None,
+        *,
+        separable: str | bool = "auto",
+        noise: Any = "auto",
+        normalize_y: bool = True,
+        solver: str = "auto",
+        preconditioner: str | None = "auto",
+        rank: int | None = None,
+        variance: str = "auto",
+        n_samples: int | str = "auto",
+        logdet: str = "auto",
+        optimizer: str | None = "auto",
+        max_iter: int | None = None,
+        tol: float = 1e-4,
+        dtype: Any = "auto",
+        device: str = "cpu",
+        n_jobs: int | None = None,
+        random_state: Any = 0,
+        verbose: int = 0,
+    ) -> None:
+        self.kernel = kernel
+        self.separable = separable
+        self.noise = noise
+        self.normalize_y = normalize_y
+        self.solver = solver
+        self.preconditioner = preconditioner
+        self.rank = rank
+        self.variance = variance
+        self.n_samples = n_samples
+        self.logdet = logdet
+        self.optimizer = optimizer
+        self.max_iter = max_iter
+        self.tol = tol
+        self.dtype = dtype
+        self.device = device
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    @on_device
+    def fit_grid(self, Y: Any, axes: Any = None) -> Self:
+        """Learn the hyperparameters, and condition on an array with gaps.
+
+        Parameters
+        ----------
+        Y : array, masked array, memory map, Dask array or xarray.DataArray
+            The values, with NaN or a mask for gaps. A huge one is streamed. A Dask
+            array always is, on its workers.
+        axes : list or dict, default=None
+            The coordinates along each axis: numbers, dates or labels, in any order. None is a
+            DataArray's own, or else 0, 1, 2 and so on.
+
+        Returns
+        -------
+        self
+        """
+        cube = Cube.of(Y, axes)
+        large = is_dask(cube.values) or cube.size > thresholds.STREAM_FROM_CELLS
+        streamed = large and self._can_stream(cube)
+        survey = cube.survey(self.normalize_y)
+        grid = cube.outline() if streamed else cube.grid(survey.target_map)
+        problem = Problem(cube.schema, grid, survey.unit, streamed or len(grid) > 1, grid.repeats)
+        with explain_failures():
+            if streamed:
+                fitted, posterior = self._stream(problem, cube, survey)
+            else:
+                fitted, posterior = self._solve(problem, cube.axes)
+        fitted["_state"] |= {
+            "target_map": survey.target_map,
+            "likelihood_offset": 0.0,
+            "axes": cube.axes,
+            "labels": cube.labels,
+        }
+        self._adopt(cube.schema, fitted, posterior)
+        return self
+
+    @on_device
+    def predict_grid(
+        self, axes: Any = None, return_std: bool = False, include_noise: bool = True
+    ) -> Any:
+        """Predict every cell of a grid.
+
+        Parameters
+        ----------
+        axes : list or dict, default=None
+            The coordinates along each axis, which may be finer or wider than in training. An
+            axis that is None, or is not in the dict, stays as it was.
+        return_std : bool, default=False
+            Also return the standard deviation of a new observation in each cell.
+        include_noise : bool, default=True
+            False leaves the white noise out of it.
+
+        Returns
+        -------
+        mean, std : arrays with an axis for each axis, or DataArrays if one was fitted
+            ``std`` only with ``return_std``. Observed cells hold the posterior mean too. Several
+            outputs add a last axis. A streamed float32 array comes back as float32, and a Dask
+            array as a Dask array.
+        """
+        check_is_fitted(self)
+        state = self._state
+        columns = state["schema"].columns
+        defaults = [as_given(*pair) for pair in zip(columns, state["axes"], strict=True)]
+        _, numbers, given = read_axes(columns, axes, defaults)
+        numbers = [
+            own if a is old else x
+            for x, own, a, old in zip(numbers, state["axes"], given, defaults, strict=True)
+        ]
+        target_map = state["target_map"]
+        results = predict_on_grid(self._posterior, numbers, target_map, return_std, include_noise)
+        if state["labels"] is not None:
+            import xarray
+
+            names = [column.name for column in columns]
+            labels = relabel(state["labels"], names, given, defaults)
+            results = [xarray.DataArray(values, dims=names, **labels) for values in results]
+        return tuple(results) if return_std else results[0]
+
+    def _asked_plan(self) -> Plan:
+        options = {"preconditioner": self.preconditioner, "rank": self.rank, "logdet": self.logdet}
+        return replace(super()._asked_plan(), **options)  # type: ignore[arg-type]
+
+    def _fit(self, table: Table) -> tuple[dict[str, Any], Posterior]:
+        problem = Problem.of(table, [[j] for j in range(len(table.schema.columns))])
+        axes = [levels[:, 0] for levels in problem.grid.levels[: len(problem.grid.factors)]]
+        fitted, posterior = self._solve(problem, axes)
+        fitted["_state"] |= {"axes": axes, "labels": None}
+        return fitted, posterior
+
+    def _solve(self, problem: Problem, axes: list[np.ndarray]) -> tuple[dict[str, Any], Posterior]:
+        plan = self._asked_plan()
+        problem, start, joint = self._choose_model(problem, axes, plan)
+        plan = self._settle(plan, problem, start, joint)
+        model, learner = self._learn(problem, start, plan)
+        fitted, posterior = self._condition(problem, model, learner, plan)
+        return _finish(fitted, not joint), posterior
+
+    def _choose_model(
+        self, problem: Problem, axes: list[np.ndarray], plan: Plan
+    ) -> tuple[Problem, GridModel, bool]:
+        """Return the problem in the form to solve, its starting covariance, and if it is joint."""
+        grid = problem.grid
+        columns = problem.schema.columns
+        count = len(axes)
+        auto = isinstance(self.separable, str)
+        kernels = split_by_column(self.kernel, count)
+        uneven = [
+            c for c, x in zip(columns, axes, strict=True) if c.kind == "label" or not is_even(x)
+        ]
+        forced = kernels is None and self.kernel is not None if auto else not self.separable
+        if forced and uneven and not auto:
+            raise ValueError(
+                f"{uneven[0].title} is not evenly spaced, and separable=False needs evenly spaced "
+                "numbers or dates on every axis. Use separable=True."
+            )
+        learning = self.kernel is None and self.optimizer is not None and problem.informative
+        long_axes = sum(len(axis) >= 8 for axis in axes)
+        trial = auto and learning and not uneven and long_axes > 1 and grid.gap_share < 0.95
+        trial &= (
+            len(grid) >= thresholds.FEWEST_FOR_TRIAL
+            and grid.size <= thresholds.MOST_CELLS_FOR_TRIAL
+        )
+        trial &= plan.solver in ("auto", "ignore", "dense") and not plan.needs_spectrum
+        if not forced:
+            product = self._start(problem, kernels or self.kernel)
+            if not trial:
+                return problem, product, False
+        joined = replace(problem, grid=join_axes(grid))
+        start = self._start(joined, self.kernel)
+        if not start.kernels[0].is_stationary() and not auto:
+            raise ValueError(
+                f"separable=False needs a stationary kernel, and {self.kernel} is not."
+            )
+        if learning:
+            start = choose_smoothness(start, joined.grid, plan)
+        if forced or joint_predicts_better(product, start, grid, plan):
+            return joined, start, True
+        return problem, product, False
+
+    def _can_stream(self, cube: Cube) -> bool:
+        """Say whether these arguments allow streaming. If not, the grid has to fit in memory."""
+        plan = self._asked_plan()
+        plain = plan.solver in ("auto", "fill") and plan.variance in ("auto", "sampled")
+        kernels = self.kernel is None or split_by_column(self.kernel, len(cube.axes))
+        possible = plain and self.separable and kernels and plan.preconditioner != "eigen"
+        possible = possible and max(cube.values.shape) <= thresholds.MOST_STREAMED_LEVELS
+        conditions = (
+            "no axis is longer than 10,000, the kernel is a product over the axes, and separable, "
+            "solver, preconditioner and variance are left at their defaults."
+        )
+        if is_dask(cube.values) and not (possible and self.device == "cpu"):
+            raise ValueError(
+                f"A Dask array is solved on its workers' CPUs, which needs device='cpu', and that "
+                f"{conditions} Otherwise call Y.compute() first."
+            )
+        if possible:
+            return True
+        require_memory(
+            200.0 * cube.size,
+            f"A grid of {cube.size:,} cells",
+            f"It can be streamed if {conditions}",
+        )
+        return False
+
+    def _stream(
+        self, problem: Problem, cube: Cube, survey: Survey
+    ) -> tuple[dict[str, Any], Posterior]:
+        values = cube.values
+        plan = replace(self._asked_plan(), solver="fill")
+        if plan.precision == "auto":
+            plan = replace(plan, precision="float32" if values.itemsize <= 4 else "float64")
+        start = self._start(problem, split_by_column(self.kernel, len(cube.axes)))
+        most = thresholds.MOST_CORE_ON_CLUSTER if is_dask(values) else thresholds.MOST_ROUGH_CELLS
+        if self.kernel is None and cube.size > most:
+            start = smooth_start(start)
+        stages = stages_of_cube(cube, survey.target_map, plan.seed)
+        model, learner = self._learn(problem, start, plan, stages)
+        gaps = Core(gap_bits(values), cube.size - survey.n_observed)
+        solver = StreamedSolver(model, problem.grid, plan, gaps)
+        require_streamable(solver.n_modes, plan.precision, is_dask(values))
+        core = solver.condition(values, survey.target_map, survey.squares)
+        fitted = self._fitted(problem, learner, plan, solver, core=core)
+        return _finish(fitted, True), Posterior(solver)
+
+
+def _finish(fitted: dict[str, Any], separable: bool) -> dict[str, Any]:
+    del fitted["series_noise_"]
+    if not separable and len(fitted["kernel_"]) == 1:
+        fitted["kernel_"] = fitted["kernel_"][0]
+    return fitted | {"separable_": separable}

@@ -1,0 +1,168 @@
+"""The estimator for long tables that are grids with gaps."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+from sklearn.gaussian_process.kernels import Kernel
+
+from ..._base.estimator import AUTO
+from ..._inference.posterior import Posterior
+from ..._plan.plan import Plan
+from ..._tables.table import Table
+from ..covariance.model import GridModel
+from ..covariance.noisy_series import propose_level_noise
+from ..data.factors import find_factors, named_factors
+from .regressor import GridRegressor, Problem
+
+
+class LatentKroneckerGP(GridRegressor):
+    """An exact Gaussian process for a table whose rows are cells of a grid with gaps.
+
+    The columns fall into factors, such as stations and days. The kernel is a product of one
+    kernel for each factor, so on the full grid the covariance is a Kronecker product, and a
+    million rows need only matrices as large as the factors.
+
+    Parameters
+    ----------
+    kernel : scikit-learn kernel or list of them, default=None
+        One kernel for every factor, or one each in the order of ``factors_``, in the units of
+        ``X`` (days, for dates). None is a Matérn 3/2 kernel plus a nugget, started from the
+        data. With several outputs, a list may end with one more kernel, across the outputs.
+    factors : "auto" or list, default="auto"
+        The factors, each a column or a list of columns, by name or position.
+    noise : "auto", float or array-like of shape (n_outputs,), default="auto"
+        The white noise variance to start from, in the units of the normalised ``y``.
+    series_noise : "auto", None or scikit-learn kernel, default="auto"
+        The covariance of a drift that each series has to itself. A kernel acts on the last
+        factor. "auto" learns a Matérn 1/2 drift, and scales up the drift and white noise of
+        series that are much rougher than the rest. It adds nothing if ``optimizer`` is None.
+    normalize_y : bool, default=True
+        False means a zero prior mean and no scaling.
+    solver : {"auto", "fill", "ignore", "penalize", "dense"}, default="auto"
+        How to solve. All give the same answer, and "auto" takes the cheapest.
+    variance : {"auto", "exact", "sampled"}, default="auto"
+        "exact" takes a solve for each row. "sampled" takes one batch of solves for all rows.
+        "auto" samples, unless the gaps are so few that exact variances cost no more. With the
+        dense solver, or with no gaps, variances are always exact.
+    n_samples : "auto" or int, default="auto"
+        The draws behind sampled variances. "auto" aims at a median error under 2%.
+    optimizer : {"auto", "adam", None}, default="auto"
+        "auto" takes Newton steps until they stop paying. "adam" takes ``max_iter`` steps as in
+        Lin et al. None keeps ``kernel`` and ``noise`` as given.
+    max_iter : int or None, default=None
+        The most optimiser steps (100 if None). With ``optimizer=None`` it is instead the most
+        iterations of a solve, which is otherwise 5,000 or ``max_iter`` if that is larger.
+    tol : float, default=1e-4
+        The accuracy of the final solves, roughly as a share of a posterior standard deviation.
+    dtype : {"auto", "float32", "float64"}, default="auto"
+        The precision of the fill solver. "auto" uses single precision to learn and to draw on
+        large grids, and double precision for the mean. Results are always float64.
+    device : str, default="cpu"
+        Where to compute.
+    n_jobs : int, default=None
+        How many chunks of rows to predict at once. Matrix products use all cores regardless.
+    random_state : int, RandomState or None, default=0
+        Seeds the draws behind gradients and variances.
+    verbose : int, default=0
+        1 shows progress bars.
+
+    Attributes
+    ----------
+    factors_ : list of lists
+        The columns of each factor.
+    kernel_ : list of kernels
+        Each factor's kernel, with the amplitude in the first.
+    noise_ : float or ndarray of shape (n_outputs,)
+        The white noise variance, in the units of the normalised ``y``.
+    series_noise_ : kernel or None
+        The covariance of each series' drift.
+    solver_ : str
+        The solver that was used.
+    n_iter_ : int
+        The most optimiser steps that a stage of learning took, and at least 1.
+    n_features_in_ : int
+        The number of columns.
+    feature_names_in_ : ndarray of str
+        Their names, if ``X`` had any.
+
+    References
+    ----------
+    Lin, Ament, Balandat, Eriksson, Hernández-Lobato and Bakshy (2025). Scalable Gaussian
+    processes with latent Kronecker structure.
+
+    Evans and Nair (2018). Exploiting structure for fast kernel learning.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skgrid import LatentKroneckerGP
+    >>> X = np.array([(site, day) for site in range(8) for day in range(30)], dtype=float)
+    >>> y = np.sin(X[:, 1] / 4 + X[:, 0] / 3)
+    >>> seen = np.random.default_rng(0).random(len(y)) < 0.7
+    >>> gp = LatentKroneckerGP().fit(X[seen], y[seen])
+    >>> gp.factors_
+    [[0], [1]]
+    >>> mean, std = gp.predict(X[~seen], return_std=True)
+    >>> bool(np.abs(mean - y[~seen]).max() < 0.05)
+    True
+    """
+
+    _parameter_constraints: ClassVar[dict[str, Any]] = GridRegressor._parameter_constraints | {
+        "factors": [AUTO, list, tuple],
+        "series_noise": [AUTO, Kernel, None],
+    }
+
+    def __init__(
+        self,
+        kernel: Kernel | list[Kernel] | None = None,
+        *,
+        factors: str | list[Any] = "auto",
+        noise: Any = "auto",
+        series_noise: str | Kernel | None = "auto",
+        normalize_y: bool = True,
+        solver: str = "auto",
+        variance: str = "auto",
+        n_samples: int | str = "auto",
+        optimizer: str | None = "auto",
+        max_iter: int | None = None,
+        tol: float = 1e-4,
+        dtype: Any = "auto",
+        device: str = "cpu",
+        n_jobs: int | None = None,
+        random_state: Any = 0,
+        verbose: int = 0,
+    ) -> None:
+        self.kernel = kernel
+        self.factors = factors
+        self.noise = noise
+        self.series_noise = series_noise
+        self.normalize_y = normalize_y
+        self.solver = solver
+        self.variance = variance
+        self.n_samples = n_samples
+        self.optimizer = optimizer
+        self.max_iter = max_iter
+        self.tol = tol
+        self.dtype = dtype
+        self.device = device
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _fit(self, table: Table) -> tuple[dict[str, Any], Posterior]:
+        problem = Problem.of(table, self._factors(table))
+        start = self._start(problem, self.kernel, self.series_noise)
+        plan = self._settle(self._asked_plan(), problem, start)
+        model, learner = self._learn(problem, start, plan, rival=self._rival(problem, start, plan))
+        return self._condition(problem, model, learner, plan)
+
+    def _factors(self, table: Table) -> list[list[int]]:
+        if isinstance(self.factors, str):
+            return find_factors(table.inputs, table.schema)
+        return named_factors(self.factors, table.schema)
+
+    def _rival(self, problem: Problem, start: GridModel, plan: Plan) -> GridModel | None:
+        """Return a start with more noise for unusually rough series, if there are any."""
+        own_drift = start.series is not None and isinstance(self.series_noise, str)
+        return propose_level_noise(start, problem.grid) if own_drift and not plan.lazy else None

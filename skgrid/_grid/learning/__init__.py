@@ -1,0 +1,1 @@
+"""Learning a grid's hyperparameters, on parts of it and then on the whole."""

@@ -1,0 +1,117 @@
+"""Small parts of a large grid, to learn its hyperparameters on."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ..._inference.patches import patches
+from ..._model.defaults import column_spreads
+from ..._plan.plan import Plan
+from ..._tables.targets import TargetMap
+from ..data.cube import Cube
+from ..data.grid import Grid
+from ..data.lattice import Lattice
+
+Parts = list[Grid]
+"""Parts whose log likelihoods are added up."""
+
+FIRST_CELLS = 8_000
+FIRST_DENSE_ROWS = 400
+GROWTH = 4
+"""The least ratio of sizes between one stage and the next."""
+PATCH_LEVELS = 300
+N_PATCHES = 40
+STRETCH_LEVELS = 600
+N_STRETCHES = 6
+LAST_CELLS = 200_000
+"""The size of each part of a grid that is too large to hold."""
+
+
+def stages_of(grid: Grid, plan: Plan) -> Iterator[Parts]:
+    """Yield growing parts of the grid, and then the grid itself if its factors are stored."""
+    rng = np.random.default_rng(plan.seed)
+    dense = plan.solver == "dense"
+    if plan.matrix_free:
+        parts = patches_of(grid, rng)
+        yield from (parts[: 4 if len(parts) > 8 else 1], parts)
+        return
+    size, first = (len(grid), FIRST_DENSE_ROWS) if dense else (grid.size, FIRST_CELLS)
+    if not dense:
+        first = int(first / min(1.0, 2 * (1 - grid.gap_share)))
+    count = min(3, round(math.log(size / first, GROWTH))) if size > first else 0
+    ranks = rng.permutation(len(grid)) if dense else None
+    orders = [rng.permutation(length) for length in grid.shape]
+    for target in np.geomspace(first, size, count + 1)[:-1]:
+        part = grid.subset(window(grid, target, orders) if ranks is None else ranks < target)
+        if len(part) >= 100:
+            yield [part]
+    yield [grid]
+
+
+def shrink(shape: Sequence[int], n_cells: float) -> list[int]:
+    """Shorten the longest axes until the grid has at most this many cells."""
+    shape = list(shape)
+    while math.prod(shape) > n_cells:
+        longest = int(np.argmax(shape))
+        shape[longest] = int(shape[longest] * 0.95)
+    return shape
+
+
+def window(grid: Grid, n_cells: float, orders: Sequence[np.ndarray] = ()) -> np.ndarray:
+    """Mark the cells of a well-observed sub-grid.
+
+    An axis of one column keeps a run of neighbours, since their spacing shows the roughness.
+    Any other keeps the levels that come first in its entry of ``orders``.
+    """
+    keep = np.ones(len(grid), dtype=bool)
+    for axis, length in enumerate(shrink(grid.shape, n_cells)):
+        cells = grid.cells[axis]
+        if grid.levels[axis].shape[1] > 1:
+            keep &= orders[axis][cells] < length
+        else:
+            first = _best_run(np.bincount(cells[keep], minlength=grid.shape[axis]), length)
+            keep &= (cells >= first) & (cells < first + length)
+    return keep
+
+
+def _best_run(counts: np.ndarray, length: int) -> int:
+    """Return the start of the fullest run, and among near ties that of the most central."""
+    totals = np.cumsum(np.r_[0, counts])
+    sums = totals[length:] - totals[:-length]
+    good = np.flatnonzero(sums >= 0.98 * sums.max())
+    return int(good[np.abs(good - len(sums) / 2).argmin()])
+
+
+def patches_of(grid: Grid, rng: np.random.Generator) -> Parts:
+    """Return patches of the longest axis, which show its roughness, and a thin sample of it."""
+    axis = int(np.argmax(grid.shape))
+    lattice = Lattice.of(grid.levels[axis])
+    levels = grid.levels[axis]
+    alone = len(grid.shape) == 1
+    points = lattice.points if lattice else (levels - levels[0]) / column_spreads(levels)
+    size, count = (PATCH_LEVELS, N_PATCHES) if alone else (STRETCH_LEVELS, N_STRETCHES)
+    if len(points) <= 2 * size:
+        return [grid]
+    count = min(count, max(1, 10**6 * len(points) // (size * grid.size)))
+    dense, (thin, *_) = patches(points, size, count, rng)
+    first, *rest = rng.permutation(dense)
+    return [grid.on_levels(axis, levels) for levels in (first, thin, *rest)]
+
+
+def stages_of_cube(cube: Cube, target_map: TargetMap, seed: int) -> Iterator[Parts]:
+    """Yield a well-observed block and a thinned copy of a huge array, small and then larger."""
+    rng = np.random.default_rng(seed)
+    parts = []
+    for n_cells in (FIRST_CELLS, LAST_CELLS):
+        sides = list(zip(cube.values.shape, shrink(cube.values.shape, n_cells), strict=True))
+        parts += [[rng.integers(n - m + 1) + np.arange(m) for n, m in sides] for _ in range(8)]
+        parts += [[np.linspace(0, n - 1, m).round().astype(int) for n, m in sides]]
+    cuts = cube.read(parts)
+    for first in (0, 9):
+        fullest = min(range(first, first + 8), key=lambda j: np.isnan(cuts[j]).sum())
+        chosen = [j for j in (fullest, first + 8) if not np.isnan(cuts[j]).all()]
+        if chosen:
+            yield [cube.grid(target_map, parts[j], cuts[j]) for j in chosen]

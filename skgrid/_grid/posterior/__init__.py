@@ -1,0 +1,1 @@
+"""A grid's error bars and draws, and which go with which solver."""

@@ -1,0 +1,28 @@
+"""Which error bars and draws go with which solver."""
+
+from __future__ import annotations
+
+from functools import partial
+
+from ..._inference.posterior import Posterior, Variance
+from ..._plan.plan import Plan
+from ..covariance.model import GridModel
+from ..covariance.nystrom import NystromVariance
+from ..data.grid import Grid
+from ..solvers.registry import grid_solver
+from ..solvers.solver import GridSolver
+from .draws import grid_draws
+from .full_grid import GridVariance
+from .windows import LatticeVariance, LazyVariance
+
+
+def grid_posterior(model: GridModel, grid: Grid, plan: Plan) -> Posterior:
+    """Return the posterior that a plan describes. It has not solved anything yet."""
+    solver = grid_solver(model, grid, plan)
+    if plan.matrix_free:
+        return Posterior(solver, (LatticeVariance if plan.fft else LazyVariance)(solver))
+    method: Variance | None = None
+    if isinstance(solver, GridSolver):
+        nystrom = plan.variance == "nystrom"
+        method = NystromVariance(solver.matrices, plan.rank) if nystrom else GridVariance(solver)
+    return Posterior(solver, method, partial(grid_draws, solver))

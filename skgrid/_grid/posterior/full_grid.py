@@ -1,0 +1,63 @@
+"""Variances on a stored grid: those given the full grid, in closed form, plus what gaps change."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._linalg.backend import remaining
+from ..._linalg.caching import cached_property
+from ..._plan.choose import corrects_exactly
+from ..data.cells import Cells
+from ..solvers.solver import GridSolver
+from .corrections import Corrections
+from .sampled import GapSpread
+
+
+class GridVariance:
+    """The change is exact where few cells are irregular, and is sampled otherwise."""
+
+    def __init__(self, solver: GridSolver) -> None:
+        self.solver = solver
+        self.grid = solver.grid
+
+    @cached_property
+    def gaps(self) -> Corrections | GapSpread:
+        grid = self.grid
+        plan = self.solver.plan
+        count = grid.size - len(grid) + int(grid.irregular.sum())
+        unasked = plan.variance != "sampled" and plan.n_samples is None
+        if not count or (unasked and corrects_exactly(count, grid.size)):
+            return Corrections(self.solver)
+        return GapSpread(self.solver)
+
+    def variance(self, points: Cells) -> np.ndarray:
+        if self.grid.n_uncertain and self.solver.plan.variance == "exact":
+            return self.solver.variance(points)
+        spectrum = self.gaps.spectrum
+        variance = self.gaps.at_cells(points.positions(self.grid))
+        for places, block in points.blocks(self.grid.shape, np.flatnonzero(np.isnan(variance))):
+            cross = self.solver.cross(block)
+            rotated = spectrum.rotated(cross)
+            explained = spectrum.explained(rotated, rotated, block.cells)
+            given_all = remaining(self.solver.model.prior_variance(block), explained)
+            variance[places] = remaining(given_all, -self.gaps.added(cross, rotated, block.cells))
+        return variance
+
+    def explained_by_row(self, points: Cells, n_outputs: int) -> np.ndarray:
+        """Return what the data take off the covariance between each row's outputs."""
+        xp = self.solver.backend.xp
+        spectrum = self.gaps.spectrum
+        result = np.empty((len(points) // n_outputs, n_outputs, n_outputs))
+        outputs = np.arange(n_outputs)
+        for places, block in points.blocks(self.grid.shape):
+            rotated = spectrum.rotated(self.solver.cross(block))
+            rows = places[::n_outputs] // n_outputs
+            last = len(block.levels) - 1
+            for shift in range(n_outputs):
+                moved = [t.replacing(last, xp.roll(t.factors[-1], -shift, axis=0)) for t in rotated]
+                explained = spectrum.explained(rotated, moved, block.cells).reshape(-1, n_outputs)
+                result[rows[:, None], outputs, (outputs + shift) % n_outputs] = explained
+            for moves, weights, _ in self.gaps.moves(rotated, block.cells):
+                moves = moves.T.reshape(len(rows), n_outputs, -1)
+                result[rows] -= (moves * weights) @ moves.mT
+        return result

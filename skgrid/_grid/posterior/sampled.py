@@ -1,0 +1,159 @@
+"""The variance that gaps add, from one batch of posterior draws that serves every query."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ..._inference.progress import progress_bar, warn_unconverged
+from ..._linalg.backend import Array, Backend, remaining, to_host
+from ..._linalg.caching import cached_property
+from ..._linalg.operators import Kronecker
+from ..._linalg.threads import blocks
+from ..._plan import thresholds
+from ..._plan.choose import draw_budget
+from ..._plan.plan import Plan
+from ..data.cells import BLOCK_ENTRIES, batch_sizes
+from ..solvers.fill import FillSolver
+from ..solvers.solver import GridSolver
+
+DRAW_TOLERANCE = 0.008
+MEDIAN_ERROR = 0.018
+TAIL_ERROR = 0.085
+"""The draws go on until standard deviations are this accurate, at the median and the 95% point."""
+
+
+class GapSpread:
+    """Posterior deviations ``e`` of the uncertain cells, whose precision is ``Q``.
+
+    Within each block ``b`` of the preconditioner the variance is known, and only the rest is
+    sampled: ``Var(e_b) = Q_bb⁻¹ + Var(e_b − Q_bb⁻¹ (Q e)_b)``.
+    """
+
+    def __init__(self, solver: GridSolver) -> None:
+        self.solver = solver
+        self.spectrum = solver.spectrum
+        gaps = solver.gaps
+        grid = solver.grid
+        plan = solver.plan
+        self.places = to_host(gaps.selection.places)
+        self.batches: list[Array] = []
+        self.count = 0
+        self._squares = np.zeros(gaps.size)
+        self._known = to_host(gaps.jacobi.inverse_diagonal())
+        cells = np.unravel_index(gaps.tiles.cells, grid.shape)
+        self._white = solver.matrices.white * solver.model.relative_cell_noise(grid.levels, cells)
+        self._lift = 1 + self._white * to_host(gaps.measured)
+
+        self.backend, self.tol = self._loosest_safe_solve(plan)
+        rng = np.random.default_rng([plan.seed, 1])
+        wanted = plan.n_samples or draw_budget(grid.size, 2**21)
+        with progress_bar(plan.verbose, "Error bars", unit="draw") as bar:
+            while self.count < wanted:
+                for size in batch_sizes(wanted - self.count, grid.size):
+                    self._draw(rng, size)
+                    bar.update(size)
+                wanted = plan.n_samples or min(draw_budget(grid.size), self._needed())
+
+    def _deviations(
+        self, rng: np.random.Generator, size: int, backend: Backend, tol: float
+    ) -> Array:
+        solve = self.solver.deviations(rng, size, backend, tol)
+        if not solve.converged:
+            warn_unconverged("The solve for standard deviations")
+        return self.solver.gaps.selection.gather(solve.grids)
+
+    def _loosest_safe_solve(self, plan: Plan) -> tuple[Backend, float]:
+        """Find a precision and tolerance at which one draw matches its tight solve.
+
+        The widest directions, such as the middle of a large hole, converge last and barely show
+        in the residual. Stopping before they do would make their error bars far too narrow.
+        """
+
+        def draw(backend: Backend, tol: float) -> np.ndarray:
+            return to_host(self._deviations(np.random.default_rng(plan.seed), 1, backend, tol))
+
+        rough = plan.rough_backend(self.solver.grid.size)
+        precise = self.solver.backend
+        tol = DRAW_TOLERANCE * float(np.clip(self.solver.grid.size / 1e5, 0.02, 1))
+        *trials, tight = (rough, tol), (rough, tol / 4), (precise, tol / 20), (precise, tol / 100)
+        rng = np.random.default_rng(plan.seed)
+        solve = self.solver.deviations(rng, 1, *tight)
+        size = len(self._known)
+        if isinstance(self.solver, FillSolver) and size <= min(
+            thresholds.MOST_FACTORISED_GAPS, 20 * solve.n_iter
+        ):
+            self.solver = self.solver.factorised()
+            return tight
+        truth = to_host(self.solver.gaps.selection.gather(solve.grids))
+        allowed = (np.sqrt(self._known) + np.abs(truth)) / 2
+        return next(
+            (t for t in trials if np.mean(np.abs(draw(*t) - truth) > allowed) < 2e-3), tight
+        )
+
+    def _draw(self, rng: np.random.Generator, size: int) -> None:
+        gaps = self.solver.gaps
+        draws = self._deviations(rng, size, self.backend, self.tol)
+        rest = draws - gaps.jacobi.cast(self.backend) @ (gaps.operator(self.backend) @ draws)
+        self._squares += to_host(self.backend.xp.sum(rest * rest, axis=0))
+        self.batches.append(draws)
+        self.count += size
+        self.variances = self._known + self._squares / self.count
+        # Take out the white noise of the full grid, which a noisier observation partly reveals.
+        self.latent = self._lift * remaining(self.variances * self._lift, self._white)
+
+    def _needed(self) -> int:
+        """Return how many draws reach the errors above, for the share that is sampled."""
+        shares = self._lift**2 * self._squares / self.count / self.latent
+        normals = np.abs(np.random.default_rng(0).standard_normal(max(len(shares), 4096)))
+        errors = np.quantile(np.resize(shares, len(normals)) * normals / np.sqrt(2), [0.5, 0.95])
+        return int(np.max(errors / [MEDIAN_ERROR, TAIL_ERROR]) ** 2)
+
+    def at_cells(self, positions: np.ndarray) -> np.ndarray:
+        """Return the posterior variance at positions that are uncertain cells, and else NaN."""
+        places = np.where(positions >= 0, self.places[positions], len(self.latent))
+        return np.append(self.latent, np.nan)[places]
+
+    @cached_property
+    def _cores(self) -> list[Array]:
+        """``A⁻¹ e`` in the eigenbasis, where single precision loses nothing to cancellation."""
+        selection = self.solver.gaps.selection
+        rotate = self.solver.spectrum.basis.cast(self.backend).T
+        shrinkage = self.backend.array(self.solver.spectrum.shrinkage)
+        return [(rotate @ selection.scatter(draws)) * shrinkage for draws in self.batches]
+
+    def moves(
+        self, rotated: Sequence[Kronecker], cells: Sequence[np.ndarray]
+    ) -> Iterator[tuple[np.ndarray, float, Array]]:
+        """Yield how far some draws move the mean at some cells, their weight, and the draws."""
+        for cores, draws in zip(self._cores, self.batches, strict=True):
+            for some in blocks(cores.shape[0], BLOCK_ENTRIES // (16 * len(cells[0]))):
+                grids = self.solver.backend.array(cores[some, ...])
+                moves = sum(term.product_at(grids, cells) for term in rotated)
+                yield to_host(moves), 1 / self.count, draws[some, :]
+
+    def added(
+        self, cross: Sequence[Kronecker], rotated: Sequence[Kronecker], cells: Sequence[np.ndarray]
+    ) -> np.ndarray:
+        """Return the variance of the full-grid mean at some queries, over the draws.
+
+        ``cross`` is their covariance with the grid, and ``rotated`` that in the eigenbasis. If the
+        nearest cell is uncertain, its well-known variance stands in for what moves with it.
+        """
+        precise: Backend = self.solver.backend
+        closest = (to_host(precise.xp.argmax(rows, axis=1)) for rows in cross[0].factors)
+        levels = tuple(level[own] for level, own in zip(closest, cells, strict=True))
+        nearest = np.ravel_multi_index(levels, self.spectrum.shape)
+        places = self.places[nearest]
+        size = len(self.variances)
+        index = precise.index(np.minimum(places, size - 1))
+        squares, products, anchors = np.zeros((3, len(nearest)))
+        for moves, _, draws in self.moves(rotated, cells):
+            anchor = to_host(precise.xp.take(draws, index, axis=1)).astype(float)
+            squares += np.sum(moves * moves, axis=0)
+            products += np.sum(moves * anchor, axis=0)
+            anchors += np.sum(anchor * anchor, axis=0)
+        slopes = np.where(places < size, products / np.where(anchors > 0, anchors, 1.0), 0.0)
+        residual = np.abs(squares - slopes * products) / self.count
+        return residual + slopes**2 * self.variances[to_host(index)]

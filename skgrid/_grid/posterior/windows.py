@@ -1,0 +1,98 @@
+"""Local variances for the grids whose longest factor is not stored."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from ..._inference.dense import DenseSolver
+from ..._inference.local import LocalVariance, Sites
+from ..._linalg.caching import cached_property
+from ..._plan.choose import plan_part
+from ..data.cells import Cells
+from ..solvers.fourier import FourierSolver
+from ..solvers.lazy import LazySolver
+from ..solvers.registry import grid_solver
+from .full_grid import GridVariance
+
+FIRST_WINDOW = 256
+LARGEST_WINDOW = 2048
+LAZY_WINDOW = {1: 128, 4: 80, 32: 112}
+"""The nearest cells, and more from thinner samples, which reach farther."""
+
+
+class LatticeVariance:
+    """Windows of the levels of a lattice, each solved as a grid of its own.
+
+    A window doubles until that narrows the error bars of some trial cells by under 1%.
+    """
+
+    def __init__(self, solver: FourierSolver) -> None:
+        self.solver = solver
+
+    def variance(self, points: Cells) -> np.ndarray:
+        if self.solver.plan.variance == "exact":
+            return self.solver.variance(points)
+        return self.local.variance(points)
+
+    def explained_by_row(self, points: Cells, n_outputs: int) -> np.ndarray:
+        return self.local.explained_by_row(points, n_outputs)
+
+    def _window(self, levels: np.ndarray) -> DenseSolver | GridVariance:
+        solver = self.solver
+        part = solver.grid.on_levels(solver.axis, levels)
+        window = grid_solver(solver.model, part, plan_part(part, solver.plan))
+        return window if isinstance(window, DenseSolver) else GridVariance(window)
+
+    @cached_property
+    def local(self) -> LocalVariance:
+        solver = self.solver
+        levels = solver.grid.levels[solver.axis]
+        kernel = solver.model.kernels[solver.axis]
+        if solver.model.series is not None:
+            kernel = kernel + solver.model.series
+        sites = Sites(kernel, levels, [], solver.backend)
+        size = FIRST_WINDOW
+        local = LocalVariance(sites, {1: size}, self._window, lambda c: c.coordinates(solver.axis))
+        trials = self._trial_cells()
+        narrow = local.variance(trials)
+        while size < min(LARGEST_WINDOW, len(levels)):
+            size *= 2
+            wider = replace(local, counts={1: size})
+            wide = wider.variance(trials)
+            if np.mean(np.sqrt(narrow / wide)) < 1.01:
+                break
+            local = wider
+            narrow = wide
+        return local
+
+    def _trial_cells(self) -> Cells:
+        """Return a few runs of cells along the lattice, whether observed or not."""
+        lattice = self.solver.lattice
+        grid = self.solver.grid
+        rng = np.random.default_rng(0)
+        width = len(lattice.steps)
+        centres = rng.random((6, 1, width)) * lattice.points.max(axis=0)
+        moves = (rng.random((6, 32, width)) - 0.5) * FIRST_WINDOW ** (1 / width) / 4
+        places = np.round(centres + moves).reshape(-1, width)
+        rows = [levels[rng.integers(len(levels), size=len(places))] for levels in grid.levels]
+        rows[self.solver.axis] = lattice.origin + places * lattice.steps
+        return grid.at(rows)
+
+
+class LazyVariance(LatticeVariance):
+    """Windows of the cells nearest to each point, on every axis at once."""
+
+    @cached_property
+    def local(self) -> LocalVariance:
+        solver = cast(LazySolver, self.solver)
+        nearby = solver.nearby
+        return LocalVariance(
+            Sites(nearby.model.kernel, nearby.data.inputs, nearby.labelled, solver.backend),
+            LAZY_WINDOW,
+            lambda cells: DenseSolver(solver.model, solver.grid.subset(cells), solver.backend),
+            lambda cells: solver.as_points(cells).inputs,
+            shared=False,
+        )

@@ -1,0 +1,1 @@
+"""Solving with a grid's covariance, one solver for each structure."""

@@ -1,0 +1,112 @@
+"""The fill-gaps solver of Evans and Nair: solve for the missing values themselves."""
+
+from __future__ import annotations
+
+import copy
+
+import numpy as np
+
+from ..._linalg.backend import Array, Backend, cholesky, invert_lower, total
+from ..._linalg.caching import cached_property
+from ..._linalg.cg import Solve
+from ..._linalg.operators import LowRank, Operator, unfold
+from ..._linalg.preconditioners import Preconditioner, Woodbury
+from ..covariance.nystrom import Modes
+from .solver import GridSolve, GridSolver
+
+
+class FillSolver(GridSolver):
+    """Find the correction ``δ`` on the uncertain cells that makes ``α = A⁻¹ (y + δ)`` right.
+
+    It solves ``Q δ = −[A⁻¹ y]_Z``, so the values that ``y`` has in its gaps are a first guess.
+    The system is small and easy when gaps are few.
+    """
+
+    _inverse: Operator | None = None
+
+    def solve_grids(self, targets: Array, tol: float, resume: Array | None = None) -> GridSolve:
+        inverse = self.spectrum.inverse(Backend.of(targets))
+        if not self.grid.n_uncertain:
+            return GridSolve(inverse @ targets, None, 0, True)
+        solve = self._iterate(-self.gaps.selection.gather(inverse @ targets), tol, resume)
+        weights = inverse @ (targets + self.gaps.selection.scatter(solve.solution))
+        return GridSolve.of(weights, solve)
+
+    def gram(self, directions: Array, tol: float) -> tuple[Array, bool]:
+        # This form stays positive semi-definite however loose the solve is.
+        backend = Backend.of(directions)
+        solve = self.solve_grids(directions, tol)
+        measured = 0.0
+        if solve.resume is not None:
+            directions = directions + self.gaps.selection.scatter(solve.resume)
+            measured = (solve.resume * backend.array(self.gaps.measured)) @ solve.resume.mT
+        return unfold(directions, 0) @ unfold(solve.grids, 0).mT + measured, solve.converged
+
+    def deviations(
+        self,
+        rng: np.random.Generator,
+        count: int,
+        backend: Backend,
+        tol: float,
+        resume: Array | None = None,
+    ) -> GridSolve:
+        # If w has covariance Q, then Q⁻¹ w has covariance Q⁻¹.
+        gaps = self.gaps
+        white = backend.normal(rng, count, *self.grid.shape)
+        pushes = gaps.selection.gather(self.spectrum.inverse_root(white))
+        if self.grid.excess.any():
+            pushes += backend.array(gaps.measured**0.5) * backend.normal(rng, count, gaps.size)
+        solve = self._iterate(pushes, tol, resume)
+        deviations = gaps.selection.scatter(solve.solution)
+        return GridSolve.of(deviations, solve)
+
+    def estimate_log_determinant(self, n_probes: int) -> float:
+        # log |A_XX + D| = log |A| + log |Q| + log |D|, over the finite part of D.
+        extra = self.matrices.extra
+        known = self.spectrum.log_determinant() + float(np.log(extra[extra > 0]).sum())
+        return known + self.lanczos(self.gaps.operator(self.backend), self.preconditioner, n_probes)
+
+    @cached_property
+    def preconditioner(self) -> Preconditioner:
+        """Tiles, or ``ζ N⁻¹`` plus the modes that stand above it, which are the least smooth."""
+        gaps = self.gaps
+        matrices = self.matrices
+        if self.plan.preconditioner == "auto":
+            return gaps.jacobi
+        cells = np.unravel_index(gaps.tiles.cells, self.grid.shape)
+        noise = matrices.white * matrices.model.relative_cell_noise(self.grid.levels, cells)
+        if self.plan.preconditioner is None:
+            typical = total(self.spectrum.shrinkage) / self.grid.size
+            return Woodbury.of(
+                self.backend.zeros(0, gaps.size),
+                self.backend.array(typical / noise) + gaps.measured,
+            )
+        modes = Modes.of(self.spectrum, self.plan.rank, gaps.size, largest=False)
+        shift = 0.5 / (1 + modes.values.max())
+        rows = modes.at(self.spectrum.basis, cells, np.sqrt(1 / (1 + modes.values) - shift))
+        return Woodbury.of(rows, self.backend.array(shift / noise) + gaps.measured)
+
+    def factorised(self) -> FillSolver:
+        """Return a copy that is preconditioned by ``Q`` itself, at one product for each gap."""
+        operator = self.gaps.operator(self.backend)
+        size = self.gaps.size
+        step = max(1, 2**21 // self.grid.size)
+        identity = self.backend.eye(size)
+        rows = [
+            operator @ identity[start : min(start + step, size), :]
+            for start in range(0, size, step)
+        ]
+        direct = copy.copy(self)
+        direct._inverse = LowRank(invert_lower(cholesky(self.backend.xp.concat(rows))))
+        return direct
+
+    def _iterate(self, rhs: Array, tol: float, resume: Array | None) -> Solve:
+        backend = Backend.of(rhs)
+        by_tiles = self.plan.preconditioner == "auto"
+        guide = self._inverse or (
+            self.gaps.jacobi.cast(backend) if by_tiles else self.preconditioner
+        )
+        operator = self.gaps.operator(backend)
+        return self.iterate(
+            operator, rhs, tol, preconditioner=guide, start=resume, unit=self.gaps.size
+        )

@@ -1,0 +1,1 @@
+"""Grids too large to hold, which are read a slab at a time."""

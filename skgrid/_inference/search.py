@@ -1,0 +1,180 @@
+"""Finding each row's neighbours, in the metric of a kernel."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from sklearn.gaussian_process.kernels import Kernel
+from sklearn.neighbors import KDTree, NearestNeighbors
+
+from .._linalg.backend import Backend, squared_distances, to_host
+from .._linalg.caching import cached_property
+from .._linalg.threads import blocks
+from .._model.defaults import column_spreads, length_scales
+from .._plan import thresholds
+from .._tables.keys import Keys, members_of
+from ..kernels._evaluate import evaluate
+
+TREE_PENALTY = 12
+"""A distance inside a tree costs about this many of those in a brute-force matrix product."""
+LABEL_DIMENSIONS = 8
+
+
+@dataclass(frozen=True)
+class Metric:
+    """A map from rows to points whose Euclidean distances follow the kernel."""
+
+    centre: np.ndarray
+    scales: np.ndarray
+    labels: dict[int, float]
+    """For each column of labels, about half the squared distance between two different ones."""
+
+    @classmethod
+    def of(cls, kernel: Kernel, rows: np.ndarray, labelled: Sequence[int]) -> Metric:
+        """Read the kernel's length scales. ``rows`` may have a last column that it does not see."""
+        some = rows[:: max(1, len(rows) // 5000)]
+        found = length_scales(kernel, rows.shape[1])
+        spreads = column_spreads(some)
+        scales = np.array([min(own, default=np.inf) for own in found])
+        labels = {j: _label_distance(kernel, some, j) for j in labelled if not found[j]}
+        if np.isinf(scales).all():
+            scales = np.where(np.isin(np.arange(len(scales)), labelled), np.inf, spreads)
+        return cls(np.median(some, axis=0), scales, labels)
+
+    def __call__(self, rows: np.ndarray) -> np.ndarray:
+        parts = [((rows - self.centre) / self.scales)[:, np.isfinite(self.scales)]]
+        # Each label, seen or not, gets a fixed point that is about equally far from all others.
+        paces = np.sqrt([2, 3, 5, 7, 11, 13, 17, 19])[: LABEL_DIMENSIONS // 2] * 2 * np.pi
+        for column, distance in self.labels.items():
+            angles = np.outer(rows[:, column] % 2**20, paces)
+            parts += [f(angles) * np.sqrt(distance / len(paces)) for f in (np.sin, np.cos)]
+        return np.hstack(parts)
+
+
+def _label_distance(kernel: Kernel, rows: np.ndarray, column: int) -> float:
+    levels = np.unique(rows[:, column])[:30]
+    if len(levels) < 2:
+        return 1.0
+    probes = np.tile(rows[0], (len(levels), 1))
+    probes[:, column] = levels
+    matrix = evaluate(kernel, probes).matrix
+    sizes = np.abs(matrix) / np.sqrt(np.outer(np.diag(matrix), np.diag(matrix)))
+    shared = sizes[~np.eye(len(levels), dtype=bool)].mean()
+    return float(-np.log(np.clip(shared, 1e-6, 1.0)))
+
+
+class Index:
+    """Nearest neighbours among some points, by tree or by brute force."""
+
+    def __init__(self, points: np.ndarray, backend: Backend, n_queries: float = np.inf) -> None:
+        # Without this nudge, ties would be broken by how the queries are batched.
+        widest = np.unique(points[:, points[:: 1 + len(points) // 999].std(axis=0).argmax()])
+        step = np.median(np.diff(widest)) if len(widest) > 1 else 1.0
+        self.points = points + 1e-3 * step * np.random.default_rng(0).random(
+            points.shape, np.float32
+        )
+        self.backend = backend
+        self.n_queries = n_queries
+
+    @cached_property
+    def tree(self) -> KDTree | None:
+        """A tree, if counting its distances for a few trial queries shows it to be quicker."""
+        count, width = self.points.shape
+        if min(count, self.n_queries) < thresholds.TREE_FROM_POINTS:
+            return None
+        # A tree's share of the points shrinks as they grow, so a thinned trial is on the safe side.
+        trial = self.points[:: 1 + count // (12_000 if count < 100_000 else 60_000)]
+        tree = KDTree(trial)
+        probes = trial[:: len(trial) // 20]
+        tree.query(probes, 64)
+        visited = tree.get_n_calls() / len(probes) * (count / len(trial)) ** 0.5
+        if visited * TREE_PENALTY * max(1, width / 10) > count:
+            return None
+        return tree if len(trial) == count else KDTree(self.points)
+
+    @cached_property
+    def brute(self) -> NearestNeighbors:
+        return NearestNeighbors(algorithm="brute").fit(self.points)
+
+    @cached_property
+    def on_device(self) -> np.ndarray:
+        return self.backend.array(self.points)
+
+    def query(self, queries: np.ndarray, count: int) -> np.ndarray:
+        """Return the positions of up to ``count`` points for each query, nearest first."""
+        count = min(count, len(self.points))
+        backend = self.backend
+        if backend.xp is not np or len(self.points) < thresholds.TREE_FROM_POINTS:
+            parts = (
+                squared_distances(backend.array(queries[some]), self.on_device)
+                for some in blocks(len(queries), 2**24 // len(self.points))
+            )
+            return np.vstack([to_host(backend.xp.argsort(p, axis=1)[:, :count]) for p in parts])
+        if self.tree is not None:
+            return self.tree.query(queries, count, return_distance=False)
+        return self.brute.kneighbors(queries, count, return_distance=False)
+
+
+class Search:
+    """Neighbours among observations, with −1 for an empty place.
+
+    With several outputs, half are of the query's own output, so that a rare one is not crowded out.
+    """
+
+    def __init__(
+        self, points: np.ndarray, outputs: np.ndarray, backend: Backend, n_queries: float = np.inf
+    ) -> None:
+        self.outputs = outputs
+        self.everyone = Index(points, backend, n_queries)
+        several = outputs.min() < outputs.max()
+        groups = members_of(Keys(outputs, int(outputs.max()) + 1)) if several else []
+        self.own = [
+            (g, Index(points[g], backend, n_queries / len(groups))) for g in groups if len(g)
+        ]
+
+    def query(self, queries: np.ndarray, outputs: np.ndarray, count: int) -> np.ndarray:
+        found = self.everyone.query(queries, count)
+        for members, index in self.own if count < len(self.outputs) else ():
+            asked = np.flatnonzero(outputs == self.outputs[members[0]])
+            if len(asked):
+                own = members[index.query(queries[asked], (count + 1) // 2)]
+                rest = found[asked]
+                fresh = ~(rest[:, :, None] == own[:, None, :]).any(axis=2)
+                rest = first_kept(rest, fresh, count - own.shape[1])
+                ranks = np.r_[np.arange(own.shape[1]), np.arange(rest.shape[1])]
+                found[asked] = np.hstack([own, rest])[:, np.argsort(ranks, kind="stable")]
+        return found
+
+
+def first_kept(found: np.ndarray, keep: np.ndarray, count: int) -> np.ndarray:
+    """Return the first ``count`` entries of each row that are to be kept, padded with −1."""
+    order = np.argsort(~keep, axis=1, kind="stable")[:, :count]
+    return np.take_along_axis(np.where(keep, found, -1), order, axis=1)
+
+
+def predecessors(
+    points: np.ndarray,
+    outputs: np.ndarray,
+    order: np.ndarray,
+    rows: np.ndarray,
+    count: int,
+    backend: Backend,
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield some of ``rows`` at a time, with their neighbours among those earlier in ``order``."""
+    places = np.argsort(order)
+    start = 0
+    stop = 4 * count
+    while start < len(order):
+        asked = rows[(start <= places[rows]) & (places[rows] < stop)]
+        earlier = order[:stop]
+        if len(asked):
+            search = Search(points[earlier], outputs[earlier], backend, len(asked))
+        for some in (asked[part] for part in blocks(len(asked), 8192)):
+            # At least two thirds of these rows come before any that asks.
+            near = search.query(points[some], outputs[some], 3 * count // 2 + 4 if start else stop)
+            found = first_kept(earlier[near], near < places[some, None], count)
+            yield some, np.pad(found, ((0, 0), (0, count - found.shape[1])), constant_values=-1)
+        start = stop
+        stop = 3 * stop // 2

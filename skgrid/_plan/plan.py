@@ -1,0 +1,58 @@
+"""The choices that one fit has made about how to compute."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from .._linalg.backend import Backend, select_backend
+from . import thresholds
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How to compute. It starts as an estimator's arguments, with "auto" still to be settled.
+
+    These are plain values, and are saved with a model.
+    """
+
+    solver: str
+    device: str = "cpu"
+    tol: float = 1e-4
+    max_solver_iter: int = 5_000
+    precision: str = "auto"
+    seed: int = 0
+    verbose: int = 0
+    variance: str = "auto"
+    n_samples: int | None = None
+    preconditioner: str | None = "auto"
+    rank: int | None = None
+    logdet: str = "auto"
+    fft: bool = False
+    """Whether the longest factor is multiplied by FFT."""
+    lazy: bool = False
+    """Whether the longest factor is computed afresh at each product."""
+    representation: str = "auto"
+    """How an interpolated mixture is multiplied on its grid."""
+
+    @property
+    def matrix_free(self) -> bool:
+        return self.fft or self.lazy
+
+    @property
+    def needs_spectrum(self) -> bool:
+        """Whether an option asks for the eigenvectors of every factor."""
+        return self.preconditioner == "eigen" or "nystrom" in (self.variance, self.logdet)
+
+    @property
+    def backend(self) -> Backend:
+        return select_backend(self.device)
+
+    def rough_backend(self, n_cells: int) -> Backend:
+        """Return the backend for loose solves, which is single precision where that is safe."""
+        large = self.precision == "auto" and n_cells >= thresholds.SINGLE_PRECISION_FROM
+        # The other solvers' weights are large and cancel, which single precision cannot bear.
+        single = (large or self.precision == "float32") and self.solver == "fill"
+        return self.backend.with_precision("float32" if single else "float64")
+
+    def describe(self) -> str:
+        return self.solver + " by FFT" * self.fft + " on a lazy factor" * self.lazy

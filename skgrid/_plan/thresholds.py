@@ -1,0 +1,93 @@
+"""Every size at which something changes. The manual lists them in ``doc/sizes.rst``.
+
+Read them as ``thresholds.NAME``, so that a test can move one and compare its two sides.
+"""
+
+# These change how a result is computed, and the result by no more than its documented error.
+
+ALWAYS_DENSE_ROWS = 1_000
+"""Up to this many rows, a grid is solved by Cholesky, whatever its shape."""
+MOST_DENSE_ROWS = 15_000
+"""Past this many rows, no estimator chooses Cholesky."""
+FILL_UP_TO = 0.9
+"""Past this share of gaps, ignoring them is cheaper than filling them."""
+FFT_FROM_LEVELS = 4_000
+"""From this many evenly spaced levels, the longest factor is multiplied by FFT."""
+JOINT_FFT_FROM_LEVELS = 1_500
+"""The same, for one kernel on a whole lattice (``separable=False``)."""
+MOST_LEVELS = 20_000
+"""A factor with more levels is computed afresh at each product, and never stored."""
+SINGLE_PRECISION_FROM = 20_000
+"""From this many cells, the fill solver learns and draws in single precision."""
+STREAM_FROM_CELLS = 8_000_000
+"""Past this many cells, ``fit_grid`` reads an array a slab at a time."""
+MOST_EXACT_CORRECTIONS = 1_024
+"""Up to this many gaps and unevenly weighted cells (fewer on a large grid, but at least 64),
+error bars are exact. With more they are sampled.
+"""
+MOST_FACTORISED_GAPS = 6_000
+"""Up to this many gaps, a direct solve may replace slow iterative ones for the draws."""
+EXACT_LIKELIHOOD_UP_TO = 3_000
+"""Up to this many rows, a grid's reported log likelihood is exact."""
+CARRY_FROM_CELLS = 60_000
+"""From this many cells, learning carries its curvature over from a part of the grid."""
+LINEAR_DENSE_UP_TO = 4_000
+"""Past this many observations, ``LargeLinearGP`` interpolates from a grid."""
+EXACT_VARIANCE_UP_TO = 5_000
+"""Past this many rows, ``ExactGP``'s lazy engines take a variance from the nearest rows."""
+FRESH_CURVATURE_UP_TO = 4_000
+"""Past this many rows, ``ExactGP`` carries its curvature over from patches."""
+LEARN_ON_ALL_UP_TO = 20_000
+"""Past this many rows, ``ExactGP`` learns on patches alone."""
+RACE_FROM_ROWS = 20_000
+"""From this many rows, KeOps is timed against tiles. With fewer, compiling does not pay."""
+MOST_JOINT_NEIGHBORS = 15_000
+"""Past this many rows, the correlations in ``NearestNeighborGP``'s draws use fewer neighbours."""
+TREE_FROM_POINTS = 1_000
+"""From this many points and queries, a neighbour search may build a k-d tree."""
+SOFTKI_SAMPLE_ROWS = 131_072
+"""Past this many rows of an array, ``SoftKIGP`` learns on a sample of them."""
+
+# These change the default model, where the data or the time are too little for a richer one.
+
+MOST_COREGIONAL_LEVELS = 12
+"""More labels than this, with no coordinates, share one correlation. A free matrix would have
+too many parameters.
+"""
+MOST_COUPLED_OUTPUTS = 30
+"""``NearestNeighborGP`` treats more outputs than this as independent."""
+ROWS_PER_PARAMETER = 30
+"""With fewer rows for each hyperparameter, the leave-one-out objective overfits, and
+``"vecchia"`` replaces it.
+"""
+FEWEST_FOR_TRIAL = 200
+"""With fewer observed cells, ``separable="auto"`` is True without a trial."""
+MOST_CELLS_FOR_TRIAL = 2_000_000
+"""And so it is with more cells than this."""
+MOST_ROUGH_CELLS = 67_108_864
+"""Past this many cells the default kernel is an RBF, since a Matérn's core would not fit."""
+FEWEST_NOISY_LEVELS = 8
+"""A factor with fewer levels cannot show which of its series are unusually rough."""
+HOLD_OUT_FROM = 500
+"""With fewer rows, none can be spared to check ``SoftKIGP``'s points, so they do not move."""
+ALWAYS_MOVE_FROM = 10
+"""With fewer rows for each point, moving the points must beat leaving them in place."""
+ROWS_WITHOUT_COORDINATES = 1_000
+"""``GridImputer`` learns how columns covary from this many rows, if it has no coordinates."""
+
+# Past these, a job is refused.
+
+MOST_CELLS_PER_ROW = 1_000
+"""A table whose grid has more cells for each row is no grid."""
+MOST_LAZY_LEVELS = 200_000
+"""The most levels of a factor that is computed afresh at each product."""
+MOST_STREAMED_LEVELS = 10_000
+"""The longest axis of an array that is streamed."""
+MOST_CORE_ON_CLUSTER = 4_194_304
+"""The most eigenvectors that are sent to Dask workers. Past this many cells, their default
+kernel is an RBF.
+"""
+MOST_LAZY_ROWS = 200_000
+"""The most rows of ``ExactGP``, unless an engine is named."""
+MOST_OUTPUTS = 500
+"""The most outputs of ``LargeLinearGP``."""
