@@ -52,6 +52,10 @@ class Sites:
         kept, index = self._indexes[thinning]
         return kept[index.query(centres, count)]
 
+    def clip(self, places: np.ndarray) -> np.ndarray:
+        """Move places into the box that holds the sites."""
+        return np.clip(places, self.places.min(axis=0), self.places.max(axis=0))
+
     def radius(self, centres: np.ndarray, count: int) -> np.ndarray:
         """Return the distance from each centre that takes in ``count`` sites."""
         farthest = [self.nearest(centres[s], count)[:, -1] for s in blocks(len(centres), 1024)]
@@ -117,21 +121,23 @@ class LocalVariance:
         return float(np.median(self.sites.radius(places[:: 1 + len(places) // 31], count)))
 
     @cached_property
-    def _shifts(self) -> list[np.ndarray]:
-        """The moves to the same phase of other cycles, where a window holds few cycles itself."""
+    def _periods(self) -> list[np.ndarray]:
+        """The moves to the same phase of the next cycle, where a window holds few cycles itself."""
         reach = self._typical_radius(self.counts[1])
-        periods = [period for period in self.sites.periods if np.linalg.norm(period) > reach / 4]
-        cycles = [cycle for cycle in range(-N_CYCLES, N_CYCLES + 1) if cycle]
-        return [cycle * period for period in periods for cycle in cycles]
+        return [period for period in self.sites.periods if np.linalg.norm(period) > reach / 4]
 
     @property
     def _fewest(self) -> int:
         """The sites that a window takes from each cycle. A region has to lie well within them."""
-        return max(1, self.counts[1] // 4) if self._shifts else self.counts[1]
+        return max(1, self.counts[1] // 4) if self._periods else self.counts[1]
 
     def _windows(self, centres: np.ndarray) -> np.ndarray:
         found = [self.sites.nearest(centres, n, thinning) for thinning, n in self.counts.items()]
-        found += [self.sites.nearest(centres + shift, self._fewest) for shift in self._shifts]
+        for period in self._periods:
+            # Beyond the data, count from the nearest cycle that has any.
+            first = np.round((self.sites.clip(centres) - centres) @ period.T / np.sum(period**2))
+            for cycle in range(-N_CYCLES, N_CYCLES + 1):
+                found.append(self.sites.nearest(centres + (first + cycle) * period, self._fewest))
         return np.hstack(found)
 
     def _centres(self, places: np.ndarray) -> np.ndarray:
@@ -139,14 +145,14 @@ class LocalVariance:
         centres = places.copy()
         if not self.shared:
             return centres
-        extent = self.sites.places.min(axis=0), self.sites.places.max(axis=0)
         side = 0.9 * self._typical_radius(self._fewest)
         waiting = np.arange(len(places))
         for _ in range(MOST_HALVINGS):
             if not len(waiting) or side == 0:
                 break
             corners, cubes = distinct_rows(np.floor(places[waiting] / side + 1e-3))
-            middles = np.clip((corners + 0.5) * side, *extent)
+            middles = (corners + 0.5) * side
+            middles = middles if self._periods else self.sites.clip(middles)
             centres[waiting] = middles[cubes]
             waiting = waiting[(self.sites.radius(middles, self._fewest) < 0.85 * side)[cubes]]
             side /= 2

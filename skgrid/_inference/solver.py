@@ -127,8 +127,8 @@ class IterativeSolver(LinearSolver):
     def iterate(self, operator: Operator, rhs: Array, tol: float, **options: Any) -> Solve:
         """Run CG or MINRES, to an accuracy that is absolute as well as relative."""
         method = minimal_residual if self.plan.solver == "minres" else conjugate_gradients
-        options.setdefault("unit", float(len(self.data)))
-        return method(operator, rhs, tol=tol, max_iter=self.plan.max_solver_iter, **options)
+        usual: dict[str, Any] = {"unit": len(self.data), "max_iter": self.plan.max_solver_iter}
+        return method(operator, rhs, tol=tol, **usual | options)
 
     def lanczos(self, operator: Operator, guide: Preconditioner, n_probes: int = 16) -> float:
         """Estimate an operator's log determinant, given a preconditioner that knows its own."""

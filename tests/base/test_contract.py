@@ -13,6 +13,7 @@ import pandas as pd
 import pytest
 import sklearn
 from numpy.testing import assert_allclose, assert_array_equal
+from paths import ByFFT, OnLazyFactor, Streamed
 from sklearn.base import clone, is_regressor
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, cross_validate
@@ -31,6 +32,9 @@ VARIANTS = [
     skgrid.LatentKroneckerGP(solver="fill", n_samples=64),
     skgrid.NearestNeighborGP(n_neighbors=30),
     skgrid.ExactGP(engine="tiles", tol=1e-9),
+    ByFFT(tol=1e-9),
+    OnLazyFactor(tol=1e-9),
+    Streamed(tol=1e-9),
 ]
 
 
@@ -65,6 +69,28 @@ def test_scikit_learn_checks(estimator, check):
 @pytest.mark.parametrize("estimator", ESTIMATORS, ids=repr)
 def test_column_names_are_checked(estimator):
     check_dataframe_column_names_consistency(type(estimator).__name__, estimator)
+
+
+def test_the_variants_take_their_paths():
+    assert "by FFT" in ByFFT().fit(X, y).summary()
+    assert "lazy factor" in OnLazyFactor().fit(X, y).summary()
+    assert "core" in Streamed().fit(X, y)._state
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS, ids=repr)
+def test_every_summary_names_the_solver_and_the_length_scales(estimator):
+    estimator = clone(estimator)
+    with pytest.raises(NotFittedError):
+        estimator.summary()
+    table = pd.DataFrame(X, columns=["depth", "hour"])
+    if isinstance(estimator, skgrid.GridImputer):
+        estimator.set_params(coordinates=["depth", "hour"]).fit(table.assign(value=y))
+    else:
+        estimator.fit(table, y if is_regressor(estimator) else y > 0)
+    text = estimator.summary()
+    assert text.startswith(type(estimator).__name__) and ", converged" in text
+    assert "length scale of hour: " in text
+    assert pickle.loads(pickle.dumps(estimator)).summary() == text
 
 
 def test_spreads_agree_with_each_other(model):
@@ -346,3 +372,16 @@ def test_a_white_kernels_bounds_hold_the_noise(model, bounds, expected):
     model.set_params(kernel=kernels.RBF() + kernels.WhiteKernel(0.5, bounds))
     rows = np.linspace(0, 10, 90)[:, None]
     assert model.fit(rows, np.sin(rows[:, 0])).noise_ == pytest.approx(expected, rel=1e-3)
+
+
+class ForOneSite(skgrid.ExactGP):
+    def __init__(self, site):
+        super().__init__()
+        self.site = site
+
+
+def test_a_subclass_with_a_required_argument_is_saved():
+    model = ForOneSite("north").fit(X, y)
+    loaded = copy.deepcopy(model)
+    assert loaded.site == "north"
+    assert_allclose(both(loaded), both(model))

@@ -193,3 +193,9 @@ def test_softki_factorises_its_blocks_on_workers(scattered, monkeypatch):
     with get_task_stream() as stream:
         assert_allclose(model.fit(X, y).predict(X[:20]), wanted)
     assert len(stream.data) >= 2
+
+
+def test_an_axis_too_long_to_stream_is_named(monkeypatch):
+    monkeypatch.setattr("skgrid._plan.thresholds.MOST_STREAMED_LEVELS", 89)
+    with pytest.raises(ValueError, match="no axis is longer than 89,"):
+        GappyGridGP().fit_grid(chunked())

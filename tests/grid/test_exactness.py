@@ -8,9 +8,9 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process.kernels import RBF, Matern, WhiteKernel
 
 from skgrid import LatentKroneckerGP
+from skgrid._grid.solvers.registry import SOLVERS
 from skgrid.kernels import Coregional
 
-SOLVERS = ["fill", "ignore", "penalize", "dense"]
 KERNELS = [1.3 * Matern(1.1), RBF(0.9), Matern(2.0, nu=0.5), RBF(1.5)]
 SERIES = 0.2 * Matern(0.7, nu=0.5)
 NOISE = 0.05

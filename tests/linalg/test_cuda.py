@@ -39,7 +39,7 @@ def test_every_call_fits_the_installed_cupy():
             keywords = {keyword.arg: None for keyword in node.keywords}
             inspect.signature(function).bind(*node.args, **keywords)
         else:  # A ufunc, which has no signature to read.
-            assert len(node.args) == getattr(function, "nin", len(node.args)), place
+            assert len(node.args) == function.nin, place
             assert not node.keywords, place
 
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from oracle import random_covariance
 
-from skgrid._linalg.backend import cholesky, covariance_root, to_host
+from skgrid._linalg.backend import cholesky, covariance_root, solve_lower, to_host
 from skgrid._linalg.operators import Diagonal, Kronecker, LowRank, Masked, Selection, Sum
 
 SHAPES = st.lists(st.tuples(st.integers(1, 6), st.integers(1, 6)), min_size=1, max_size=4)
@@ -60,3 +60,11 @@ def test_singular_matrix_has_a_root_but_no_cholesky_factor(backend):
         cholesky(matrix)
     root = to_host(covariance_root(matrix))
     assert_allclose(root @ root.T, 1)
+
+
+@given(st.integers(1, 200), st.integers(1, 80))
+def test_triangular_solves_invert_the_product(size, count):
+    rng = np.random.default_rng(size)
+    factor = np.tril(rng.normal(size=(size, size))) / size + np.eye(size)
+    columns = rng.normal(size=(size, count))
+    assert_allclose(solve_lower(factor, factor @ columns), columns, atol=1e-9)

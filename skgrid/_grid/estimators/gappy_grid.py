@@ -315,8 +315,9 @@ class GappyGridGP(GridRegressor):
         possible = plain and self.separable and kernels and plan.preconditioner != "eigen"
         possible = possible and max(cube.values.shape) <= thresholds.MOST_STREAMED_LEVELS
         conditions = (
-            "no axis is longer than 10,000, the kernel is a product over the axes, and separable, "
-            "solver, preconditioner and variance are left at their defaults."
+            f"no axis is longer than {thresholds.MOST_STREAMED_LEVELS:,}, the kernel is a product "
+            "over the axes, and separable, solver, preconditioner and variance are left at their "
+            "defaults."
         )
         if is_dask(cube.values) and not (possible and self.device == "cpu"):
             raise ValueError(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import cast
+from typing import Any
 
 import numpy as np
 
@@ -12,8 +12,6 @@ from ..._inference.local import LocalVariance, Sites
 from ..._linalg.caching import cached_property
 from ..._plan.choose import plan_part
 from ..data.cells import Cells
-from ..solvers.fourier import FourierSolver
-from ..solvers.lazy import LazySolver
 from ..solvers.registry import grid_solver
 from .full_grid import GridVariance
 
@@ -29,7 +27,7 @@ class LatticeVariance:
     A window doubles until that narrows the error bars of some trial cells by under 1%.
     """
 
-    def __init__(self, solver: FourierSolver) -> None:
+    def __init__(self, solver: Any) -> None:
         self.solver = solver
 
     def variance(self, points: Cells) -> np.ndarray:
@@ -87,7 +85,7 @@ class LazyVariance(LatticeVariance):
 
     @cached_property
     def local(self) -> LocalVariance:
-        solver = cast(LazySolver, self.solver)
+        solver = self.solver
         nearby = solver.nearby
         return LocalVariance(
             Sites(nearby.model.kernel, nearby.data.inputs, nearby.labelled, solver.backend),

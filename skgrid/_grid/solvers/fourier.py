@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from dataclasses import dataclass, replace
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import scipy.fft
@@ -14,8 +14,8 @@ from sklearn.gaussian_process.kernels import Kernel
 
 from ..._linalg.backend import Array, Backend, to_host
 from ..._linalg.caching import cached_property
+from ..._linalg.cg import Solve
 from ..._linalg.operators import Function, Kronecker, Masked, Operator, Selection, outer, unfold
-from ..._linalg.preconditioners import Preconditioner
 from ..._linalg.sparse import Sparse
 from ..._linalg.threads import one_blas_thread
 from ..._linalg.toeplitz import Circulant, positive_spectrum
@@ -26,7 +26,9 @@ from ..covariance.spectrum import diagonalize
 from ..data.grid import Grid
 from ..data.lattice import Lattice
 from .matrix_free import Along, MatrixFreeSolver
-from .solver import GridSolve
+
+CIRCULANT_ITERATIONS = 80
+"""About as many as cost the same as setting up the preconditioner of neighbours."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,8 @@ class Bridged:
 
 class FourierSolver(MatrixFreeSolver):
     """Ignore the gaps, multiply the longest axis by FFT, and precondition with a circulant."""
+
+    n_neighbors = 12
 
     @cached_property
     def lattice(self) -> Lattice:
@@ -128,18 +132,20 @@ class FourierSolver(MatrixFreeSolver):
         whole = Selection.of(nodes, (length,), self.backend)
         return Circulant(None, whole, whole.cells), Bridged(Sparse(matrix), shape)
 
-    def solve_grids(self, targets: Array, tol: float, resume: Array | None = None) -> GridSolve:
+    def iterate(self, operator: Operator, rhs: Array, tol: float, **options: Any) -> Solve:
+        """Try the circulant, which needs no set-up. If holes defeat it, neighbours take over."""
+        most = self.plan.max_solver_iter
         with one_blas_thread(self.grid.size <= 100 * self.grid.shape[self.axis]):
-            return super().solve_grids(targets, tol, resume)
+            quick = options | {"max_iter": min(most, CIRCULANT_ITERATIONS)}
+            solve = super().iterate(operator, rhs, tol, **quick)
+            if solve.converged or solve.n_iter == most:
+                return solve
+            slow = {"preconditioner": self.preconditioner, "start": solve.solution}
+            return super().iterate(operator, rhs, tol, **slow, max_iter=most - solve.n_iter)
 
     def _guides(self, backend: Backend) -> tuple[Operator, Operator | None]:
         # It is close to an upper bound on the inverse, so it measures the error too.
         return self._circulant_inverse, None
-
-    @cached_property
-    def preconditioner(self) -> Preconditioner:
-        """Lanczos needs a determinant, which the restricted circulant does not have."""
-        return self._diagonal()
 
 
 def lattice_size(model: GridModel, grid: Grid) -> float | None:
