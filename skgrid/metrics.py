@@ -2,7 +2,8 @@
 
 The functions skip entries where ``y_true`` is NaN, and average over outputs. The scorers are for
 the ``scoring`` argument of scikit-learn's searches and cross-validation. They accept a model, a
-pipeline or a fitted search, and greater is better, except for coverage, which should be 0.95.
+pipeline, a fitted search or a transformed target, and use the true predictive distribution where a
+warp has skewed it. Greater is better, except for coverage, which should be 0.95.
 
 Examples
 --------
@@ -23,7 +24,8 @@ import scipy.special
 from numpy.typing import ArrayLike
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from ._base.regressor import half_width, predict_with_std
+from ._base.predictive import SHARES, Predictive
+from ._base.regressor import half_width
 from ._tables.schema import read_numbers
 from ._tables.table import read_weights
 
@@ -181,6 +183,12 @@ def _averages(values: np.ndarray, sample_weight: Any) -> np.ndarray:
     return np.nansum(weights * values, axis=0)[totals > 0] / totals[totals > 0]
 
 
+def _share_inside(y_true: Any, lower: np.ndarray, upper: np.ndarray) -> float:
+    truth = _matrix(y_true, "y_true")
+    inside = (_like(truth, lower, "lower") <= truth) & (truth <= _like(truth, upper, "upper"))
+    return float(np.mean(_averages(np.where(np.isnan(truth), np.nan, inside), None)))
+
+
 class _Scorer:
     """Scores each row equally, whatever weights the fit had."""
 
@@ -192,7 +200,21 @@ class _Scorer:
     def __call__(self, estimator: Any, X: Any, y_true: Any) -> float:
         if self.metric is smse:
             return self.sign * smse(y_true, estimator.predict(X))
-        return self.sign * self.metric(y_true, *predict_with_std(estimator, X))
+        predictive = Predictive(estimator, X)
+        if predictive.normal:
+            return self.sign * self.metric(y_true, *predictive.moments())
+        return self.sign * self._of_distribution(predictive, _matrix(y_true, "y_true"))
+
+    def _of_distribution(self, predictive: Predictive, truth: np.ndarray) -> float:
+        """Score predictions that a warp or a transformer has made other than normal."""
+        if self.metric is coverage:
+            return _share_inside(truth, *predictive.interval(0.95))
+        if self.metric is nll:
+            scores = -predictive.log_density(truth)
+        else:  # The CRPS is twice the mean pinball loss over all quantiles.
+            errors = truth[..., None] - predictive.quantiles(SHARES).reshape(*truth.shape, -1)
+            scores = 2 * np.mean(errors * (SHARES - (errors < 0)), axis=-1)
+        return float(np.mean(_averages(scores, None)))
 
     def get_metadata_routing(self) -> MetadataRequest:
         return MetadataRequest(owner=self.name)

@@ -7,14 +7,18 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._base.regressor import half_width, predict_with_std
+from ._base.predictive import Predictive
+from ._base.regressor import half_width
 from ._tables.columns import Column, as_given
 from ._tables.keys import Keys
 from ._tables.schema import read_inputs, read_numbers
 from ._tables.table import require_length
+from .metrics import _share_inside
 from .metrics import coverage as share_covered
 
 __all__ = ["CalibrationDisplay", "GridSliceDisplay", "SeriesDisplay"]
+
+NOMINAL = np.r_[np.arange(1, 20) / 20, 0.99]
 
 
 class SeriesDisplay:
@@ -30,6 +34,8 @@ class SeriesDisplay:
         The probability inside the band.
     xlabel, ylabel : str, default=""
         Axis labels, drawn as plain text.
+    interval : pair of ndarray of shape (n_points,), default=None
+        The band's lower and upper edge, if it is not that of a normal distribution.
 
     Attributes
     ----------
@@ -47,7 +53,9 @@ class SeriesDisplay:
         coverage: float = 0.95,
         xlabel: str = "",
         ylabel: str = "",
+        interval: Any = None,
     ) -> None:
+        self.interval = interval
         self.x = x
         self.mean = mean
         self.std = std
@@ -93,12 +101,14 @@ class SeriesDisplay:
         """
         ((column, x),) = _varying(X, None if along is None else [along], 1, "along")
         order = np.argsort(x, kind="stable")
-        mean, std, truth = (values[order] for values in _predict(estimator, X, y, output))
+        half_width(coverage)
+        predictive = Predictive(estimator, X)
+        mean, std, truth = (values[order] for values in _predict(predictive, y, output))
+        band = [_of_output(edge, output)[order] for edge in predictive.interval(coverage)]
         labels = {"xlabel": str(column.name), "ylabel": str(getattr(y, "name", None) or "")}
         shown = None if y is None else truth
-        return cls(as_given(column, x[order]), mean, std, shown, coverage=coverage, **labels).plot(
-            ax
-        )
+        x = as_given(column, x[order])
+        return cls(x, mean, std, shown, coverage=coverage, interval=band, **labels).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on ``ax``, or on a new figure, and return the display."""
@@ -107,9 +117,8 @@ class SeriesDisplay:
         (self.line_,) = ax.plot(self.x, self.mean, label="Mean")
         style = {"alpha": 0.25, "color": self.line_.get_color(), "linewidth": 0}
         label = f"{100 * self.coverage:g}% interval"
-        self.band_ = ax.fill_between(
-            self.x, self.mean - half, self.mean + half, label=label, **style
-        )
+        band = (self.mean - half, self.mean + half) if self.interval is None else self.interval
+        self.band_ = ax.fill_between(self.x, *band, label=label, **style)
         self.points_ = (
             None if self.y is None else ax.plot(self.x, self.y, "k.", ms=4, label="Observed")[0]
         )
@@ -191,7 +200,7 @@ class GridSliceDisplay:
         chosen = _varying(X, columns, 2, "columns")
         (down, rows), (across, places) = (np.unique(x, return_inverse=True) for _, x in chosen)
         panels = np.full((3, len(down), len(across)), np.nan)
-        mean, std, truth = _predict(estimator, X, y, output)
+        mean, std, truth = _predict(Predictive(estimator, X), y, output)
         panels[:, rows, places] = truth, mean, std
         first, second = (column for column, _ in chosen)
         ticks = as_given(first, down), as_given(second, across)
@@ -249,7 +258,12 @@ class CalibrationDisplay:
         cls, estimator: Any, X: Any, y: Any, *, name: str = "Model", ax: Any = None
     ) -> Self:
         """Predict held-out rows ``X``, whose true values are ``y``, and plot their calibration."""
-        return cls.from_predictions(y, *predict_with_std(estimator, X), name=name, ax=ax)
+        ends = Predictive(estimator, X).quantiles(np.r_[1 - NOMINAL[::-1], 1 + NOMINAL] / 2)
+        count = len(NOMINAL)
+        observed = [
+            _share_inside(y, ends[..., count - 1 - j], ends[..., count + j]) for j in range(count)
+        ]
+        return cls(NOMINAL.copy(), np.array(observed), name=name).plot(ax)
 
     @classmethod
     def from_predictions(
@@ -262,7 +276,7 @@ class CalibrationDisplay:
         ax: Any = None,
     ) -> Self:
         """Plot the calibration of predictions with this ``mean`` and ``std``."""
-        nominal = np.r_[np.arange(1, 20) / 20, 0.99]
+        nominal = NOMINAL.copy()
         observed = np.array([share_covered(y_true, mean, std, level) for level in nominal])
         return cls(nominal, observed, name=name).plot(ax)
 
@@ -317,9 +331,13 @@ def _varying(X: Any, names: Any, count: int, parameter: str) -> list[tuple[Colum
     return [(schema.columns[j], inputs[:, j]) for j in chosen]
 
 
-def _predict(estimator: Any, X: Any, y: Any, output: int) -> list[np.ndarray]:
+def _predict(predictive: Predictive, y: Any, output: int) -> list[np.ndarray]:
     """Return one output's mean, standard deviation and observed values."""
-    mean, std = predict_with_std(estimator, X)
+    mean, std = predictive.moments()
     truth = np.full(mean.shape, np.nan) if y is None else read_numbers(y, "y")[1]
     require_length(truth, len(mean), "y")
-    return [values[:, output] if values.ndim == 2 else values for values in (mean, std, truth)]
+    return [_of_output(values, output) for values in (mean, std, truth)]
+
+
+def _of_output(values: np.ndarray, output: int) -> np.ndarray:
+    return values[:, output] if values.ndim == 2 else values

@@ -13,6 +13,8 @@ import pandas as pd
 
 LCBENCH = ["blood", "covertype", "fashion", "higgs", "kr_vs_kp", "segment"]
 UCI = ["pol", "elevators", "bike", "kin40k", "protein", "keggdirected"]
+METRO = ["random", "blackout", "days"]
+DATE_COLUMNS = ["time", "date", "month"]
 CLASSES = ["spambase", "landsat", "shuttle"]
 
 
@@ -62,6 +64,17 @@ def stations_by_year(folder: Path) -> Split:
     return split(X, table["celsius"].to_numpy(), table["test"].to_numpy(dtype=bool))
 
 
+def long_table(name: str, mask: str, folder: Path) -> Split:
+    """A table as a user holds it. The target is the last column before the masks."""
+    table = pd.read_csv(folder / f"{name}.csv.gz")
+    masks = [column for column in table if column.startswith(("test", "hidden", "fold"))]
+    *inputs, target = table.columns.drop(masks)
+    X = table[inputs].assign(**{c: pd.to_datetime(table[c]) for c in inputs if c in DATE_COLUMNS})
+    test = table[mask].to_numpy(dtype=bool)
+    used = test | (table.get("hidden", 0) == 0)
+    return split(X, np.where(used, table[target], np.nan), test)
+
+
 def outputs(name: str, inputs: str, folder: Path) -> Split:
     """A wide table: every row is in both halves, with NaN for the other half's cells."""
     data = np.load(folder / f"{name}.npz")
@@ -102,9 +115,13 @@ def with_copies(name: str, folder: Path) -> Split:
     return Split(X, y, plain.X_test, plain.y_test)
 
 
+PANELS = ("beijing_pm25", *(f"hangzhou_{mask}" for mask in METRO))
+
 DATA: dict[str, Callable[[Path], Split]] = {
     **{f"lcbench_{name}": partial(learning_curves, f"lcbench_{name}") for name in LCBENCH},
     "era5_uk": partial(lattice, "era5_uk", ["lat", "lon", "hour"]),
+    "beijing_pm25": partial(long_table, "beijing_pm25", "test"),
+    **{f"hangzhou_{m}": partial(long_table, "hangzhou_metro", f"test_{m}") for m in METRO},
     "noaa_stations": stations,
     "noaa_by_year": stations_by_year,
     "fx2007": partial(outputs, "fx2007", "t"),

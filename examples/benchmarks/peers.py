@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from cases import Split
 from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
 
@@ -160,14 +161,43 @@ def boosted_trees(split: Split) -> tuple[np.ndarray, np.ndarray] | np.ndarray:
     """Fit scikit-learn's gradient boosting. Its error bar is its RMSE on a tenth held out."""
     from sklearn import ensemble
 
-    X, y = split.X_train, split.y_train
+    known = ~pd.isna(split.y_train)
+    X = _with_calendar(split.X_train)[known]
+    y = split.y_train[known]
+    new = _with_calendar(split.X_test)
     if y.dtype.kind != "f":
         model = ensemble.HistGradientBoostingClassifier(l2_regularization=1.0, random_state=0)
-        return model.fit(X, y).predict_proba(split.X_test)
+        return model.fit(X, y).predict_proba(new)
     held = np.random.default_rng(0).random(len(y)) < 0.1
     model = ensemble.HistGradientBoostingRegressor(max_iter=1000, random_state=0)
     error = np.std(model.fit(X[~held], y[~held]).predict(X[held]) - y[held])
-    return model.predict(split.X_test), np.full(len(split.y_test), error)
+    return model.predict(new), np.full(len(split.y_test), error)
+
+
+def _with_calendar(X: Any) -> Any:
+    """Give trees the columns that their users would: the hour, the weekday and the day."""
+    if not isinstance(X, pd.DataFrame):
+        return X
+    X = X.copy()
+    for name in X.select_dtypes("datetime"):
+        stamps = X.pop(name).dt
+        X["days"] = (stamps.floor("s") - pd.Timestamp(0)).dt.total_seconds() / 86400
+        X["hour"] = stamps.hour + stamps.minute / 60
+        X["weekday"] = stamps.weekday
+        X["day_of_year"] = stamps.day_of_year
+    return X.astype(dict.fromkeys(X.select_dtypes(exclude="number"), "category"))
+
+
+def linear_interpolation(split: Split) -> tuple[np.ndarray, None]:
+    """Join each series' neighbouring values by a straight line. The first column names it."""
+    (when,) = split.X_train.select_dtypes("datetime")
+    train = split.X_train.assign(y=split.y_train).dropna().sort_values(when)
+    known = dict(list(train.groupby(train.columns[0])))
+    mean = np.empty(len(split.y_test))
+    for name, rows in split.X_test.groupby(train.columns[0]).indices.items():
+        times = (part[when].astype("int64") for part in (split.X_test.iloc[rows], known[name]))
+        mean[rows] = np.interp(*times, known[name]["y"])
+    return mean, None
 
 
 def scikit_learn_gp(split: Split) -> tuple[np.ndarray, np.ndarray]:

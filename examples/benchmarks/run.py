@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 import peers
-from cases import CLASSES, DATA, LCBENCH, UCI, Split
+from cases import CLASSES, DATA, LCBENCH, PANELS, UCI, Split
 from measure import isolated
 from sklearn.gaussian_process.kernels import RBF
 
@@ -68,9 +68,14 @@ CASES = {
             "noaa_by_year",
         )
     },
+    **{
+        name: Case(name, LatentKroneckerGP, (peers.boosted_trees, peers.linear_interpolation))
+        for name in PANELS
+    },
     "modis_clouds": Case(
         "modis_clouds", GappyGridGP, (partial(peers.gpboost_vecchia, smoothness=0.5),)
     ),
+    "era5_uk_beside_trees": Case("era5_uk", LatentKroneckerGP, (peers.boosted_trees,)),
     "fx2007": Case("fx2007", LargeLinearGP),
     "fx2007_paper": Case("fx2007", partial(LargeLinearGP, RBF(10.0), rank=2)),
     "fx2007_adadelta": Case(
@@ -113,7 +118,7 @@ def scores(split: Split, found: Any, start: float) -> dict[str, float]:
 
     A standard deviation of None leaves out the scores that need one.
     """
-    row = dict.fromkeys(["rmse", "smse", "nll", "coverage"], np.nan)
+    row = dict.fromkeys(["rmse", "mae", "smse", "nll", "coverage"], np.nan)
     row["seconds"] = time.perf_counter() - start
     if found is None:
         return row
@@ -122,6 +127,7 @@ def scores(split: Split, found: Any, start: float) -> dict[str, float]:
         loss = -np.log(found[np.arange(len(truth)), truth]).mean()
         return row | {"rmse": np.mean(found.argmax(axis=1) != truth), "nll": loss}
     row["rmse"] = float(np.sqrt(np.nanmean((found[0] - split.y_test) ** 2)))
+    row["mae"] = float(np.nanmean(np.abs(found[0] - split.y_test)))
     row["smse"] = metrics.smse(split.y_test, found[0], split.y_train)
     if found[1] is not None:
         row["nll"] = metrics.nll(split.y_test, *found)
@@ -138,7 +144,12 @@ def run_ours(name: str, folder: Path, spread: bool, device: str) -> dict[str, fl
         return scores(split, model.predict_proba(split.X_test), start)
     if not spread:
         return scores(split, (model.predict(split.X_test), None), start)
-    return scores(split, model.predict(split.X_test, return_std=True), start)
+    row = scores(split, model.predict(split.X_test, return_std=True), start)
+    if getattr(model, "warp_", None) is not None:  # Then the distribution is not normal.
+        low, high = model.predict_interval(split.X_test)
+        row["coverage"] = np.mean((low <= split.y_test) & (split.y_test <= high))
+        row["nll"] = -metrics.neg_nll_scorer(model, split.X_test, split.y_test)
+    return row
 
 
 def run_peer(name: str, number: int, folder: Path) -> dict[str, float]:
@@ -164,8 +175,8 @@ def compare(name: str, folder: Path, seconds: float) -> None:
 
 
 def line(name: str, row: dict[str, float]) -> str:
-    quality = f"{row['rmse']:8.4f}{row['smse']:8.3f}{row['nll']:8.3f}{row['coverage']:10.3f}"
-    return f"{name:26}{quality}{row['seconds']:9.1f}"
+    errors = f"{row['rmse']:9.4f}{row['mae']:9.3f}{row['smse']:8.3f}"
+    return f"{name:26}{errors}{row['nll']:8.3f}{row['coverage']:10.3f}{row['seconds']:9.1f}"
 
 
 def main() -> None:
@@ -181,7 +192,7 @@ def main() -> None:
         parser.error("--data must be a folder, and --cases must match a case.")
 
     print("For a classifier, RMSE is the share of errors and NLL is the log loss.")
-    print(f"{'case':26}    RMSE    SMSE     NLL  coverage  seconds    GB  ours / peer")
+    print(f"{'case':26}     RMSE      MAE    SMSE     NLL  coverage  seconds    GB  ours / peer")
     curves = []
     for name in names:
         row, peak = isolated(run_ours, name, options.data, not options.mean_only, options.device)

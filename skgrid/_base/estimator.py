@@ -44,6 +44,8 @@ COMMON_CONSTRAINTS: dict[str, Any] = {
     "noise": [AUTO, POSITIVE, "array-like"],
     "normalize_y": ["boolean"],
     "optimizer": [AUTO, None],
+    "seasons": "no_validation",
+    "warp": [one_of("auto", "log"), Interval(Real, 0, None, closed="left"), None],
     "max_iter": [COUNT, None],
     "tol": [POSITIVE],
     "dtype": [one_of("auto", "float32", "float64"), type, np.dtype],
@@ -149,6 +151,11 @@ class Estimator(BaseEstimator):
         centre = start.theta if self.kernel is None else None
         return Learner(self.max_iter or max_iter, self.verbose, centre)
 
+    @property
+    def _searching(self) -> bool:
+        """Whether an "auto" argument may add to the model. It never adds to a user's own."""
+        return self.kernel is None and self.optimizer is not None
+
     def _describe(self) -> Iterator[str]:
         """Yield the lines of `summary` after the first."""
         raise NotImplementedError
@@ -197,6 +204,11 @@ class Estimator(BaseEstimator):
         self.__dict__ = vars(ours()) | read(saved)
         if not hasattr(self, "_state"):
             return
+        # A model from before these were added has none of them.
+        unused: dict[str, Any] = {"seasons": [], "warp": None, "between_series": "kernel"}
+        for name, nothing in unused.items():
+            if hasattr(self, name):
+                self.__dict__.setdefault(f"{name}_", nothing)
         plan = self._state["plan"]
         try:
             select_backend(plan.device)

@@ -12,13 +12,13 @@ import scipy.special
 from numpy.typing import ArrayLike
 from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.metrics import r2_score
-from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from .._inference.posterior import Posterior
+from .._inference.posterior import Posterior, user_moments
+from .._inference.warping import settle_warp
 from .._linalg.parallel import in_parallel
 from .._plan.memory import require_memory
-from .._tables.schema import read_numbers
+from .._tables.schema import Schema, read_numbers
 from .._tables.table import Table, read_table, read_weights, require_length
 from .estimator import Estimator, on_device, require_count, seed_from
 
@@ -38,7 +38,11 @@ class Regressor(MultiOutputMixin, RegressorMixin, Estimator):
     """A subclass provides ``_fit`` and ``_restore``."""
 
     normalize_y: bool
+    warp: Any
     noise_: Any
+    warp_: Any
+    _may_take_logs = True
+    """False where later rows are warped too, since a zero among them would have no logarithm."""
     _posterior: Posterior
 
     def _fit(self, table: Table) -> tuple[dict[str, Any], Posterior | None]:
@@ -69,16 +73,30 @@ class Regressor(MultiOutputMixin, RegressorMixin, Estimator):
             X, y, sample_weight, normalize=self.normalize_y, owner=type(self).__name__
         )
 
+    def _power(self, table: Table) -> float | None:
+        """Return the power that the targets are warped by, if any."""
+        return settle_warp(
+            self.warp, table, self._searching and self.normalize_y, self._may_take_logs
+        )
+
     def _fit_table(self, table: Table) -> Self:
-        if self.optimizer is not None:
-            table = table.mute_constant_outputs()
         with explain_failures():
+            table = table.warped(self._power(table))
+            if self.optimizer is not None:
+                table = table.mute_constant_outputs()
             fitted, posterior = self._fit(table)
         state = fitted["_state"]
         state.setdefault("target_map", table.target_map)
         state["likelihood_offset"] = table.log_weight_change / 2
         self._adopt(table.schema, fitted, posterior)
         return self
+
+    def _adopt(self, schema: Schema, fitted: dict[str, Any], posterior: Any = None) -> None:
+        state = fitted["_state"]
+        fitted["warp_"] = state["target_map"].warp
+        if "seasons" in state:
+            fitted["seasons_"] = list(state["seasons"].periods)
+        super()._adopt(schema, fitted, posterior)
 
     @on_device
     def predict(
@@ -117,7 +135,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, Estimator):
             results[:, rows] = moments
         mean, *spread = map(target_map.shaped, results)
         if return_cov:
-            spread = [target_map.shaped(covariances * target_map.scale**2)]
+            spread = [target_map.shaped(covariances)]
         return (mean, *spread) if spread else mean
 
     def _covariances(self, inputs: np.ndarray, include_noise: bool) -> np.ndarray:
@@ -132,7 +150,13 @@ class Regressor(MultiOutputMixin, RegressorMixin, Estimator):
         stack = np.stack([posterior.consistent_covariance(inputs, [j]) for j in outputs], axis=-1)
         if include_noise:
             stack[np.diag_indices(count)] += posterior.noise(inputs)
-        return stack
+        target_map = self._state["target_map"]
+        if not target_map.warped:
+            return stack * target_map.scale**2
+        # The correlations are those before the warp is undone.
+        ratios = user_moments(posterior, target_map, inputs, True, include_noise)[1]
+        ratios /= np.sqrt(stack[np.diag_indices(count)])
+        return stack * ratios * ratios[:, None]
 
     def predict_interval(self, X: Any, coverage: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """Predict a central interval for a new observation.
@@ -149,15 +173,48 @@ class Regressor(MultiOutputMixin, RegressorMixin, Estimator):
         lower, upper : ndarray of shape (n_samples,) or (n_samples, n_outputs)
         """
         half_width(coverage)
+        ends = self.predict_quantiles(X, [(1 - coverage) / 2, (1 + coverage) / 2])
+        return ends[..., 0], ends[..., 1]
+
+    def predict_quantiles(self, X: Any, quantiles: ArrayLike) -> np.ndarray:
+        """Predict quantiles of a new observation, whatever the warp or the likelihood.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+            The same columns as in `fit`.
+        quantiles : float or array-like of shape (n_quantiles,)
+            Probabilities, strictly between 0 and 1.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_quantiles) or (n_samples, n_outputs, n_quantiles)
+            A single number for ``quantiles`` leaves out the last axis.
+        """
+        shares = np.asarray(quantiles)
+        usable = shares.dtype.kind == "f" and shares.ndim <= 1 and shares.size
+        if not usable or not ((shares > 0) & (shares < 1)).all():
+            raise ValueError(f"quantiles must lie strictly between 0 and 1, but is {quantiles!r}.")
         schema, frame = self._open(X)
-        shares = np.array([1 - coverage, 1 + coverage]) / 2
-        jobs = ((self, inputs, shares) for _, inputs in schema.chunks(frame))
-        lower, upper = np.hstack(list(in_parallel(_quantiles_of_chunk, jobs, self.n_jobs)))
-        return lower, upper
+        jobs = ((self, inputs, shares.ravel()) for _, inputs in schema.chunks(frame))
+        found = np.hstack(list(in_parallel(_quantiles_of_chunk, jobs, self.n_jobs)))
+        return np.moveaxis(found, 0, -1) if shares.ndim else found[0]
+
+    @on_device
+    def _log_density(self, X: Any, y: np.ndarray) -> np.ndarray:
+        """Return the log predictive density of a matrix of targets, under a warp."""
+        schema, frame = self._open(X)
+        density = self._state["target_map"].log_density
+        chunks = schema.chunks(frame)
+        return np.vstack(
+            [density(y[r], *self._posterior.moments(x, True, True)) for r, x in chunks]
+        )
 
     @on_device
     def sample_y(self, X: Any, n_samples: int = 1, random_state: Any = 0) -> np.ndarray:
         """Draw functions from the posterior, jointly over rows and outputs, without white noise.
+
+        Under a warp, a draw is the mean of ``y`` given the function.
 
         Parameters
         ----------
@@ -180,8 +237,10 @@ class Regressor(MultiOutputMixin, RegressorMixin, Estimator):
         require_memory(
             24 * size, f"Drawing {size:,} values", "Lower n_samples, or pass fewer rows."
         )
-        draws = self._posterior.sample(schema.encode(frame), int(n_samples), rng)
-        return np.moveaxis(target_map.shaped(target_map.to_user(draws)), 0, -1)
+        inputs = schema.encode(frame)
+        draws = self._posterior.sample(inputs, int(n_samples), rng)
+        noise = self._posterior.noise(inputs) if target_map.warped else 0.0
+        return np.moveaxis(target_map.shaped(target_map.expected(draws, noise)), 0, -1)
 
     def score(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> float:
         """Return R² on the values of ``y`` that are not NaN, averaged over outputs.
@@ -236,25 +295,15 @@ class WithLikelihood(Regressor):
 def _predict_chunk(
     model: Regressor, rows: slice, inputs: np.ndarray, spread: bool, include_noise: bool
 ) -> tuple[slice, list[np.ndarray]]:
-    moments = model._posterior.moments(inputs, spread, include_noise)
-    return rows, model._state["target_map"].moments(*moments)
+    return rows, user_moments(
+        model._posterior, model._state["target_map"], inputs, spread, include_noise
+    )
 
 
 @on_device
 def _quantiles_of_chunk(model: Regressor, inputs: np.ndarray, shares: np.ndarray) -> np.ndarray:
     target_map = model._state["target_map"]
     return target_map.shaped(target_map.to_user(model._posterior.quantiles(inputs, shares)))
-
-
-def predict_with_std(estimator: Any, X: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Predict through searches and pipelines, which do not all pass ``return_std`` on."""
-    if hasattr(estimator, "best_estimator_"):
-        return predict_with_std(estimator.best_estimator_, X)
-    if isinstance(estimator, Pipeline):
-        return predict_with_std(
-            estimator[-1], estimator[:-1].transform(X) if len(estimator) > 1 else X
-        )
-    return estimator.predict(X, return_std=True)
 
 
 def half_width(coverage: Any, name: str = "coverage") -> float:

@@ -9,6 +9,7 @@ import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
 from .._model.defaults import leaves, length_scales
+from .._model.seasons import Seasons
 from .._tables.columns import Column
 from .._tables.targets import TargetMap
 
@@ -43,8 +44,20 @@ def noise_lines(noise: Any, target_map: TargetMap) -> Iterator[str]:
     if len(target_map.scale) > 1:
         yield f"Outputs: {len(target_map.scale)}, in order"
     spreads = np.sqrt(noise) * target_map.scale
-    yield f"White noise: standard deviation {listed(spreads)}, in the units of y"
+    units = "y"
+    if target_map.warped:
+        yield f"Warp: {f'Box-Cox power {target_map.power:g}' if target_map.power else 'logarithm'}"
+        units = "the warped y"
+    shown = listed(spreads) if len(spreads) <= 12 else f"{spreads.min():.4g} to {spreads.max():.4g}"
+    yield f"White noise: standard deviation {shown}, in the units of {units}"
+
+
+def season_lines(seasons: Seasons | None, columns: Sequence[Column]) -> Iterator[str]:
+    if seasons:
+        column = columns[seasons.column]
+        unit = " days" * (column.kind != "number")
+        yield f"Seasons along {column.name}: periods of {listed(seasons.periods)}{unit}"
 
 
 def listed(values: Iterable[float]) -> str:
-    return ", ".join(f"{value:.4g}" for value in values)
+    return ", ".join(f"{value:.5g}" for value in values)

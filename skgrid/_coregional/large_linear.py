@@ -13,19 +13,19 @@ from sklearn.gaussian_process.kernels import Kernel
 
 from .._base.estimator import AUTO, COMMON_CONSTRAINTS, COUNT, one_of
 from .._base.regressor import WithLikelihood
-from .._base.summary import kernel_lines, noise_lines, solver_line
+from .._base.summary import kernel_lines, noise_lines, season_lines, solver_line
 from .._inference.dense import DenseSolver
 from .._inference.learning import Learner
 from .._inference.posterior import Posterior
 from .._inference.rules import AdaDelta
 from .._inference.solver import LinearSolver
+from .._model.seasons import seasons_of_table
 from .._model.slope import Slope
 from .._plan.choose import plan_mixture
 from .._plan.memory import require_memory
 from .._plan.plan import Plan
 from .._tables.columns import Column, as_given
 from .._tables.observations import Observations
-from .._tables.schema import Schema
 from .._tables.table import Table, read_long_table
 from .._tables.targets import TargetMap
 from .interpolation import EvenGrid, choose_grid
@@ -71,6 +71,12 @@ class LargeLinearGP(WithLikelihood):
         How to multiply on the grid. They agree to rounding, and "auto" follows the paper's rule.
     solver : {"auto", "cg", "minres", "dense"}, default="auto"
         "auto" is "dense", which is exact, for a few thousand observations, and then "cg".
+    seasons : "auto", None or list of periods, default="auto"
+        Cycles along the time column, as durations ("1D", "7D", "365.25D") or in that column's
+        units. "auto" takes those that the data clearly show. It adds none to a given ``kernel``.
+    warp : "auto", None, "log" or float, default="auto"
+        Model a Box-Cox power of ``y``. Results come back in the units of ``y``, and never below
+        zero. "auto" warps skewed values of zero or more, but not with a given ``kernel``.
     optimizer : {"auto", "adadelta", None}, default="auto"
         "auto" takes Newton steps on the exact likelihood, of patches if the data is large.
         "adadelta" is the paper's method. None keeps everything as given.
@@ -106,6 +112,10 @@ class LargeLinearGP(WithLikelihood):
         The solver that was used.
     representation_, grid_size_ : str and tuple of int, or None
         What an iterative solver used.
+    seasons_ : list of float
+        The periods that the model has, in the units of the time column, or in days.
+    warp_ : None, "log" or float
+        The warp that was used.
     n_iter_ : int
         The most optimiser steps that a stage of learning took, and at least 1.
     n_features_in_ : int
@@ -156,6 +166,8 @@ class LargeLinearGP(WithLikelihood):
         grid_size: Any = None,
         representation: str = "auto",
         solver: str = "auto",
+        seasons: Any = "auto",
+        warp: Any = "auto",
         optimizer: str | None = "auto",
         max_iter: int | None = None,
         tol: float = 1e-4,
@@ -175,6 +187,8 @@ class LargeLinearGP(WithLikelihood):
         self.grid_size = grid_size
         self.representation = representation
         self.solver = solver
+        self.seasons = seasons
+        self.warp = warp
         self.optimizer = optimizer
         self.max_iter = max_iter
         self.tol = tol
@@ -190,12 +204,13 @@ class LargeLinearGP(WithLikelihood):
         return read_long_table(X, y, sample_weight, self.output_column, self.normalize_y)
 
     def _fit(self, table: Table) -> tuple[dict[str, Any], Posterior | None]:
-        columns = _input_columns(table.schema, table.long and table.long[0])
+        columns = table.input_columns
         data = table.observations()
         learning = self.optimizer is not None and table.informative
         names = ("kernel", "private_kernel", "rank", "coregionalization", "noise")
         given = {name: getattr(self, name) for name in names}
-        model = starting_mixture(table, columns, learning=learning, **given)
+        seasons = seasons_of_table(self.seasons, table, self._searching)
+        model = starting_mixture(table, seasons, learning=learning, **given)
         plan = self._settle(model, table, columns)
         learner = Learner(1)
         if learning:
@@ -203,6 +218,7 @@ class LargeLinearGP(WithLikelihood):
                 model = self._learn(learner, model, data, plan)
         solver = self._solver(model, table.final_observations(), plan, warn=True)
         state = {"model": model, "data": solver.data, "plan": plan, "weights": solver.condition()}
+        state["seasons"] = seasons
         state["converged"] = learner.converged and solver.converged
         fitted = self._learned_attributes(model) | {
             "solver_": plan.solver,
@@ -219,7 +235,7 @@ class LargeLinearGP(WithLikelihood):
         if table.long is not None:
             position, levels = table.long
             state["long"] = OutputColumn(position, levels, table.target_map)
-            state["target_map"] = TargetMap.identity()
+            state["target_map"] = TargetMap.identity(table.target_map.power)
             fitted["outputs_"] = as_given(table.schema.columns[position], levels)
         return fitted, _posterior(solver, state)
 
@@ -297,13 +313,13 @@ class LargeLinearGP(WithLikelihood):
         long = state.get("long")
         yield f"Observations: {len(state['data']):,}"
         yield solver_line(state, f" on {state['grid'].size:,} nodes" if "grid" in state else "")
+        columns = [
+            c for j, c in enumerate(state["schema"].columns) if not long or j != long.position
+        ]
         for kernel in state["model"].kernels:
-            yield from kernel_lines(kernel, _input_columns(state["schema"], long and long.position))
+            yield from kernel_lines(kernel, columns)
+        yield from season_lines(state.get("seasons"), columns)
         yield from noise_lines(self.noise_, long.target_map if long else state["target_map"])
-
-
-def _input_columns(schema: Schema, output_column: Any) -> list[Column]:
-    return [column for j, column in enumerate(schema.columns) if j != output_column]
 
 
 def _posterior(solver: LinearSolver, state: dict[str, Any]) -> Posterior:

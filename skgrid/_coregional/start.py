@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,7 @@ from .._model.defaults import (
     starting_noise,
     white_bounds,
 )
-from .._tables.columns import Column
+from .._model.seasons import Seasons, seasonal_terms, with_seasons
 from .._tables.table import Table
 from ..kernels import Coregional
 from .model import Mixture
@@ -26,7 +25,7 @@ from .model import Mixture
 
 def starting_mixture(
     table: Table,
-    columns: Sequence[Column],
+    seasons: Seasons,
     *,
     kernel: Any,
     private_kernel: Any,
@@ -35,6 +34,7 @@ def starting_mixture(
     noise: Any,
     learning: bool,
 ) -> Mixture:
+    columns = table.input_columns
     rows = table.inputs
     count = table.n_outputs
     unit = table.unit
@@ -50,6 +50,11 @@ def starting_mixture(
         )
         kernels = list(kernels)
         white = sum(whites)
+    # A season joins a kernel's own terms if those were counted out, and else has a B of its own.
+    if coregionalization is None and not isinstance(rank, list | tuple):
+        kernels += seasonal_terms(seasons, columns, rows)
+    else:
+        kernels[0] = with_seasons(kernels[0], seasons, columns, rows)
     size = unit / len(kernels) if kernel is None else 1.0
     if coregionalization is None:
         ranks = _each(

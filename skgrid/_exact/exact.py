@@ -11,12 +11,13 @@ from sklearn.gaussian_process.kernels import Kernel
 
 from .._base.estimator import COMMON_CONSTRAINTS, one_of
 from .._base.regressor import WithLikelihood
-from .._base.summary import kernel_lines, noise_lines, solver_line
+from .._base.summary import kernel_lines, noise_lines, season_lines, solver_line
 from .._inference.dense import DenseSolver
 from .._inference.learning import Learner
 from .._inference.posterior import Posterior
 from .._inference.solver import Independent
 from .._model.kernel_model import KernelModel
+from .._model.seasons import seasons_of_table
 from .._model.slope import Slope, summed
 from .._plan.choose import plan_exact
 from .._plan.plan import Plan
@@ -49,6 +50,12 @@ class ExactGP(WithLikelihood):
         The white noise variance to start from, in the units of the normalised ``y``.
     normalize_y : bool, default=True
         False means a zero prior mean and no scaling.
+    seasons : "auto", None or list of periods, default="auto"
+        Cycles along the time column, as durations ("1D", "7D", "365.25D") or in that column's
+        units. "auto" takes those that the data clearly show. It adds none to a given ``kernel``.
+    warp : "auto", None, "log" or float, default="auto"
+        Model a Box-Cox power of ``y``. Results come back in the units of ``y``, and never below
+        zero. "auto" warps skewed values of zero or more, but not with a given ``kernel``.
     optimizer : {"auto", None}, default="auto"
         "auto" takes Newton steps on the marginal likelihood: past 20,000 rows, on that of a
         thin sample and four dense patches. None keeps everything as given.
@@ -76,6 +83,10 @@ class ExactGP(WithLikelihood):
         The white noise variance, in the units of the normalised ``y``.
     engine_ : str
         The engine that was used.
+    seasons_ : list of float
+        The periods that the model has, in the units of the time column, or in days.
+    warp_ : None, "log" or float
+        The warp that was used.
     n_iter_ : int
         The most optimiser steps that a stage of learning took, and at least 1.
     n_features_in_ : int
@@ -106,6 +117,8 @@ class ExactGP(WithLikelihood):
         variance: str = "auto",
         noise: Any = "auto",
         normalize_y: bool = True,
+        seasons: Any = "auto",
+        warp: Any = "auto",
         optimizer: str | None = "auto",
         max_iter: int | None = None,
         tol: float = 1e-4,
@@ -120,6 +133,8 @@ class ExactGP(WithLikelihood):
         self.variance = variance
         self.noise = noise
         self.normalize_y = normalize_y
+        self.seasons = seasons
+        self.warp = warp
         self.optimizer = optimizer
         self.max_iter = max_iter
         self.tol = tol
@@ -132,7 +147,8 @@ class ExactGP(WithLikelihood):
     def _fit(self, table: Table) -> tuple[dict[str, Any], Posterior]:
         labelled = table.schema.labelled
         parts = table.observations().by_output()
-        model = KernelModel.starting(self.kernel, self.noise, table)
+        seasons = seasons_of_table(self.seasons, table, self._searching)
+        model = KernelModel.starting(self.kernel, self.noise, table).with_seasons(seasons, table)
         plan = self._settle(model.kernel, table.inputs, [len(part) for part in parts])
         learner = Learner(1)
         if self.optimizer is not None and table.informative:
@@ -149,6 +165,7 @@ class ExactGP(WithLikelihood):
             "model": model,
             "data": parts,
             "plan": plan,
+            "seasons": seasons,
             "weights": [solver.condition() for solver in solvers],
             "converged": learner.converged and all(solver.converged for solver in solvers),
         }
@@ -189,4 +206,5 @@ class ExactGP(WithLikelihood):
         yield f"Observations: {sum(map(len, state['data'])):,}"
         yield solver_line(state)
         yield from kernel_lines(state["model"].kernel, state["schema"].columns)
+        yield from season_lines(state.get("seasons"), state["schema"].columns)
         yield from noise_lines(self.noise_, state["target_map"])

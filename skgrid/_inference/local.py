@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -32,7 +32,7 @@ class Sites:
     def __init__(
         self, kernel: Kernel, rows: np.ndarray, labelled: Sequence[int], backend: Backend
     ) -> None:
-        self.metric = Metric.of(kernel, rows, labelled)
+        self.metric = replace(Metric.of(kernel, rows, labelled), cycles=())  # See `periods`.
         self.places = self.metric(rows)
         self.backend = backend
         self._order = np.random.default_rng(0).permutation(len(rows))

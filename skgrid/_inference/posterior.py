@@ -10,6 +10,7 @@ from scipy import special
 
 from .._linalg.backend import covariance_root
 from .._plan.memory import require_memory
+from .._tables.targets import TargetMap
 
 
 class Variance(Protocol):
@@ -103,3 +104,15 @@ class Posterior:
         """Return quantiles of a new observation, with shape (shares, rows, outputs)."""
         mean, variance = self.moments(X, True, include_noise=True)
         return mean + special.ndtri(shares)[:, None, None] * np.sqrt(variance)
+
+
+def user_moments(
+    posterior: Posterior, target_map: TargetMap, X: np.ndarray, spread: bool, include_noise: bool
+) -> list[np.ndarray]:
+    """Return the mean and, if ``spread``, the standard deviation, in the user's units."""
+    if not target_map.warped:
+        return target_map.moments(*posterior.moments(X, spread, include_noise))
+    left_out = posterior.noise(X) if spread and not include_noise else None
+    # Under a warp, even the mean depends on the variance.
+    moments = posterior.moments(X, True, left_out is None)
+    return target_map.moments(*moments, left_out)[: 1 + spread]

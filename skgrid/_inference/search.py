@@ -12,7 +12,7 @@ from sklearn.neighbors import KDTree, NearestNeighbors
 from .._linalg.backend import Backend, squared_distances, to_host
 from .._linalg.caching import cached_property
 from .._linalg.threads import blocks
-from .._model.defaults import column_spreads, length_scales
+from .._model.defaults import column_spreads, length_scales, season_factors
 from .._plan import thresholds
 from .._tables.keys import Keys, members_of
 from ..kernels._evaluate import evaluate
@@ -30,6 +30,8 @@ class Metric:
     scales: np.ndarray
     labels: dict[int, float]
     """For each column of labels, about half the squared distance between two different ones."""
+    cycles: Sequence[tuple[int, float, float]] = ()
+    """The column, period and length scale of each season, whose phase is a place on a circle."""
 
     @classmethod
     def of(cls, kernel: Kernel, rows: np.ndarray, labelled: Sequence[int]) -> Metric:
@@ -41,7 +43,8 @@ class Metric:
         labels = {j: _label_distance(kernel, some, j) for j in labelled if not found[j]}
         if np.isinf(scales).all():
             scales = np.where(np.isin(np.arange(len(scales)), labelled), np.inf, spreads)
-        return cls(np.median(some, axis=0), scales, labels)
+        cycles = [(own[0], k.periodicity, k.length_scale) for k, own in season_factors(kernel)]
+        return cls(np.median(some, axis=0), scales, labels, cycles)
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         parts = [((rows - self.centre) / self.scales)[:, np.isfinite(self.scales)]]
@@ -50,6 +53,9 @@ class Metric:
         for column, distance in self.labels.items():
             angles = np.outer(rows[:, column] % 2**20, paces)
             parts += [f(angles) * np.sqrt(distance / len(paces)) for f in (np.sin, np.cos)]
+        for column, period, scale in self.cycles:
+            angles = 2 * np.pi * (rows[:, [column]] - self.centre[column]) / period
+            parts += [np.sin(angles) / scale, np.cos(angles) / scale]
         return np.hstack(parts)
 
 

@@ -14,6 +14,7 @@ import scipy.spatial.distance
 from array_api_compat import is_cupy_array, is_numpy_array
 
 from . import cuda
+from .threads import allowed_threads
 
 Array = Any
 
@@ -57,6 +58,11 @@ class Backend:
             sizes = self.xp.abs(matrix)
             matrix = self.xp.where(sizes > 1e-14 * self.xp.max(sizes), matrix, 0.0)
         return self.array(matrix)
+
+    def complex(self, values: np.ndarray) -> Array:
+        """Like `array`, for complex numbers from the host."""
+        dtype = np.complex64 if self.precision == "float32" else np.complex128
+        return self.xp.asarray(np.ascontiguousarray(values, dtype), device=self.device)
 
     def index(self, values: Any) -> Array:
         return self.xp.asarray(np.asarray(values, dtype=np.int64), device=self.device)
@@ -243,18 +249,24 @@ def squared_distances(left: Array, right: Array) -> Array:
     return squares
 
 
+def _fft_workers(array: Array) -> int:
+    return allowed_threads() if array.size > 2**14 else 1
+
+
 def real_fft(array: Array, shape: Sequence[int]) -> Array:
     """Transform the trailing axes, which have this ``shape``."""
     axes = tuple(range(-len(shape), 0))
     if is_numpy_array(array):
-        return scipy.fft.rfftn(array, axes=axes, workers=-1)
+        return scipy.fft.rfftn(array, axes=axes, workers=_fft_workers(array))
     return namespace(array).fft.rfftn(array, axes=axes)
 
 
 def inverse_real_fft(waves: Array, shape: Sequence[int]) -> Array:
     axes = tuple(range(-len(shape), 0))
     if is_numpy_array(waves):
-        return scipy.fft.irfftn(waves, shape, axes=axes, workers=-1, overwrite_x=True)
+        return scipy.fft.irfftn(
+            waves, shape, axes=axes, workers=_fft_workers(waves), overwrite_x=True
+        )
     return namespace(waves).fft.irfftn(waves, s=tuple(shape), axes=axes)
 
 

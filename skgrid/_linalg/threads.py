@@ -22,6 +22,14 @@ _holders: list[Any] = []
 _controller = cache(ThreadpoolController)
 
 
+def allowed_threads() -> int:
+    """Return how many threads BLAS may use, as the user has set it, and so how many we may."""
+    if held := _holders[:1]:
+        return held[0][1]
+    pools = _controller().select(user_api="blas").lib_controllers
+    return min((pool.num_threads for pool in pools), default=cpu_count())
+
+
 @contextmanager
 def one_blas_thread(wanted: bool = True) -> Iterator[None]:
     """Limit BLAS to one thread. The limit is the process's, so the last to leave lifts it."""
@@ -29,12 +37,14 @@ def one_blas_thread(wanted: bool = True) -> Iterator[None]:
         yield
         return
     with _lock:
-        _holders.append(_holders[0] if _holders else _controller().limit(limits=1, user_api="blas"))
+        count = allowed_threads()
+        limiter = _holders[0][0] if _holders else _controller().limit(limits=1, user_api="blas")
+        _holders.append((limiter, count))
     try:
         yield
     finally:
         with _lock:
-            limiter = _holders.pop()
+            _holders.pop()
             if not _holders:
                 limiter.restore_original_limits()
 
@@ -49,9 +59,7 @@ def in_threads(job: Callable[[Any], T], parts: Sequence[Any], n_jobs: int | None
     """Run a job on each part, with one BLAS thread each. None takes as many threads as BLAS has."""
     if len(parts) == 1:
         return [job(parts[0])]
-    if n_jobs is None:
-        pools = _controller().select(user_api="blas").info()
-        n_jobs = min((pool["num_threads"] for pool in pools), default=-1)
+    n_jobs = allowed_threads() if n_jobs is None else n_jobs
     # Not joblib's own count, which under Dask would be that of the whole cluster.
     count = max(1, n_jobs if n_jobs > 0 else cpu_count() + 1 + n_jobs)
     with one_blas_thread():

@@ -201,5 +201,18 @@ def lacks_distance(kernel: sk.Kernel, n_columns: int) -> bool:
     """Say whether some part of a kernel can tie distant rows more closely than near ones."""
     distant = sk.ExpSineSquared | sk.DotProduct | sk.PairwiseKernel
     parts = [part for part, _ in leaves(kernel, list(range(n_columns)))]
-    inner = (getattr(part, "kernel", part) for part in parts)
+    seasons = [part for part, _ in season_factors(kernel)]
+    inner = (getattr(part, "kernel", part) for part in parts if part not in seasons)
     return any(isinstance(part, distant) for part in inner)
+
+
+def season_factors(kernel: sk.Kernel) -> list[tuple[sk.ExpSineSquared, list[int]]]:
+    """List the factors of a product that are a fixed cycle on one named column, as seasons are."""
+    if type(kernel) is sk.Product:
+        return season_factors(kernel.k1) + season_factors(kernel.k2)
+    if not isinstance(kernel, OnColumns):
+        return []
+    inner = kernel.kernel
+    if type(inner) is sk.ExpSineSquared and inner.hyperparameter_periodicity.fixed:
+        return [(inner, list(kernel.columns))] * (len(kernel.columns) == 1)
+    return [(part, [kernel.columns[j] for j in own]) for part, own in season_factors(inner)]

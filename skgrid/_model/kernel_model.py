@@ -26,6 +26,7 @@ from .defaults import (
 )
 from .model import Model
 from .parameters import Range
+from .seasons import Seasons, with_seasons
 from .terms import scaled
 
 AMPLITUDE_BOUNDS = (1e-6, 1e5)
@@ -80,6 +81,10 @@ class KernelModel(Model):
         """Return the start to learn from, with each label's loadings on the data's side."""
         columns = range(data.inputs.shape[1])
         return replace(self, kernel=oriented(self.kernel, columns, data.inputs, data.values))
+
+    def with_seasons(self, seasons: Seasons, table: Table) -> KernelModel:
+        kernel = with_seasons(self.kernel, seasons, table.input_columns, table.inputs)
+        return replace(self, kernel=kernel)
 
     def between(self, left: Array, right: Array | None = None) -> Array:
         return self.amplitude * evaluate(self.kernel, left, right).matrix

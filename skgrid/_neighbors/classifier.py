@@ -103,7 +103,7 @@ class NearestNeighborGPClassifier(ClassifierMixin, NeighborEstimator):
         **{
             k: v
             for k, v in COMMON_CONSTRAINTS.items()
-            if k not in ("noise", "normalize_y", "tol", "dtype")
+            if k not in ("noise", "normalize_y", "tol", "dtype", "seasons", "warp")
         },
         **CONSTRAINTS,
         "class_weight": [dict, one_of("balanced"), None],

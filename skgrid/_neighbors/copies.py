@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 
 from .._inference.search import Index
 from .._linalg.backend import Backend
+from .._linalg.threads import allowed_threads
 from .._model.defaults import column_spreads
 from .._tables.observations import Observations
 
@@ -36,7 +37,7 @@ def merge_near_copies(
     if radius == 0:
         return data, np.zeros(n_outputs)
     near = KDTree(points, balanced_tree=False).query(
-        points, MOST_COPIES + 1, p=np.inf, distance_upper_bound=radius, workers=-1
+        points, MOST_COPIES + 1, p=np.inf, distance_upper_bound=radius, workers=allowed_threads()
     )[1]
     # A full ball is a dense region and not a set of copies. Joining the first row makes no chains.
     leaders = np.where(near[:, -1] < len(points), np.arange(len(points)), near.min(axis=1))

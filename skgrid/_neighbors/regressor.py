@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, ClassVar
@@ -12,10 +13,11 @@ from sklearn.gaussian_process.kernels import Kernel
 
 from .._base.estimator import COMMON_CONSTRAINTS, COUNT, one_of
 from .._base.regressor import Regressor
-from .._base.summary import noise_lines
+from .._base.summary import noise_lines, season_lines
 from .._inference.posterior import Posterior
 from .._model.defaults import coregional
 from .._model.kernel_model import KernelModel
+from .._model.seasons import periodic, seasons_of_table
 from .._plan import thresholds
 from .._tables.table import Table
 from ..kernels import Coregional, OnColumns
@@ -57,6 +59,12 @@ class NearestNeighborGP(NeighborEstimator, Regressor):
         The white noise variance to start from, in the units of the normalised ``y``.
     normalize_y : bool, default=True
         False means a zero prior mean and no scaling.
+    seasons : "auto", None or list of periods, default="auto"
+        Cycles along the time column, as durations ("1D", "7D", "365.25D") or in that column's
+        units. "auto" takes those that the data clearly show. It adds none to a given ``kernel``.
+    warp : "auto", None, "log" or float, default="auto"
+        Model a Box-Cox power of ``y``. Results come back in the units of ``y``, and never below
+        zero. "auto" warps skewed values of zero or more, but not with a given ``kernel``.
     optimizer : {"auto", None}, default="auto"
         None keeps ``kernel`` and ``noise`` as given, and outputs independent.
     max_iter : int or None, default=None
@@ -91,6 +99,10 @@ class NearestNeighborGP(NeighborEstimator, Regressor):
         would overfit.
     n_neighbors_ : int
         How many neighbours predict a row.
+    seasons_ : list of float
+        The periods that the model has, in the units of the time column, or in days.
+    warp_ : None, "log" or float
+        The warp that was used.
     n_iter_ : int
         The most optimiser steps at any one sample size, and at least 1.
     n_features_in_ : int
@@ -131,6 +143,8 @@ class NearestNeighborGP(NeighborEstimator, Regressor):
         batch_size: int = 4000,
         noise: Any = "auto",
         normalize_y: bool = True,
+        seasons: Any = "auto",
+        warp: Any = "auto",
         optimizer: str | None = "auto",
         max_iter: int | None = None,
         tol: float = 1e-4,
@@ -148,6 +162,8 @@ class NearestNeighborGP(NeighborEstimator, Regressor):
         self.batch_size = batch_size
         self.noise = noise
         self.normalize_y = normalize_y
+        self.seasons = seasons
+        self.warp = warp
         self.optimizer = optimizer
         self.max_iter = max_iter
         self.tol = tol
@@ -166,6 +182,13 @@ class NearestNeighborGP(NeighborEstimator, Regressor):
             X, y, sample_weight, self.likelihood, self.n_trials, self.normalize_y
         )
 
+    def _power(self, table: Table) -> float | None:
+        if self.likelihood == "gaussian":
+            return super()._power(table)
+        if self.warp not in ("auto", None):
+            raise ValueError(f"warp={self.warp!r} needs likelihood='gaussian'. Use warp=None.")
+        return None
+
     def _fit(self, table: Table) -> tuple[dict[str, Any], Posterior | None]:
         data = table.observations()
         columns = table.schema.columns
@@ -174,6 +197,10 @@ class NearestNeighborGP(NeighborEstimator, Regressor):
         learning = self.optimizer is not None and table.informative
         noise, unit = (self.noise, table.unit) if likelihood.has_noise else (1.0, 1.0)
         start = KernelModel.for_rows(self.kernel, noise, columns, table.inputs, n_outputs, unit)
+        seasons = seasons_of_table(self.seasons, table, self._searching)
+        # A product makes rows at the same phase of other cycles near, where a sum would not.
+        cycles = (periodic(period, seasons.column) for period in seasons.periods)
+        start = replace(start, kernel=math.prod(cycles, start=start.kernel))
         if n_outputs > 1:
             data = replace(data, inputs=np.column_stack([data.inputs, data.outputs]))
             start = replace(start, kernel=_coupled(start.kernel, len(columns), n_outputs, learning))
@@ -186,6 +213,7 @@ class NearestNeighborGP(NeighborEstimator, Regressor):
         model, fitted = self._fit_neighbors(
             LatentModel(start, likelihood), data, table.schema, self.objective, copies, learning
         )
+        fitted["_state"]["seasons"] = seasons
         return fitted | _learned_attributes(model, copies), None
 
     def _restore(self, fitted: dict[str, Any]) -> Posterior:
@@ -198,6 +226,7 @@ class NearestNeighborGP(NeighborEstimator, Regressor):
 
     def _describe(self) -> Iterator[str]:
         yield from super()._describe()
+        yield from season_lines(self._state.get("seasons"), self._state["schema"].columns)
         likelihood = self._state["model"].likelihood
         if type(likelihood) is not Likelihood:
             yield f"Likelihood: {type(likelihood).__name__}"

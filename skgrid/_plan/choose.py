@@ -50,6 +50,17 @@ def plan_part(part: GridSize, plan: Plan) -> Plan:
     )
 
 
+def suits_panel(grid: GridSize, n_series: int, length: int, seasonal: bool) -> bool:
+    """Say whether a learned covariance between series is worth its trial, and can be afforded."""
+    size = n_series * length
+    if len(grid) < thresholds.FEWEST_FOR_PANEL or length < 48 or size > 10 * len(grid):
+        return False
+    if n_series == 1:  # A short series is better off with a seasonal kernel, which is exact there.
+        return seasonal and length >= thresholds.FFT_FROM_LEVELS
+    affordable = fits_in_memory(150.0 * size + 2000.0 * n_series**2)
+    return affordable and n_series <= min(thresholds.MOST_PANEL_SERIES, length)
+
+
 def dense_bytes(grid: GridSize) -> float:
     return 8.0 * (5 * len(grid) ** 2 + 6 * sum(size**2 for size in grid.shape))
 

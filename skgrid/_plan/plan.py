@@ -44,6 +44,10 @@ class Plan:
         return self.preconditioner == "eigen" or "nystrom" in (self.variance, self.logdet)
 
     @property
+    def leaves_solver_open(self) -> bool:
+        return self.solver == "auto" and not self.needs_spectrum
+
+    @property
     def backend(self) -> Backend:
         return select_backend(self.device)
 

@@ -54,6 +54,10 @@ MOST_COREGIONAL_LEVELS = 12
 """More labels than this, with no coordinates, share one correlation. A free matrix would have
 too many parameters.
 """
+FEWEST_FOR_PANEL = 500
+"""With fewer observed cells, ``between_series="auto"`` is the kernel, without a trial."""
+MOST_PANEL_SERIES = 1_000
+"""And so it is with more series than this, or than there are steps."""
 MOST_COUPLED_OUTPUTS = 30
 """``NearestNeighborGP`` treats more outputs than this as independent."""
 ROWS_PER_PARAMETER = 30

@@ -16,15 +16,21 @@ from .._coregional.model import Mixture
 from .._coregional.posterior import OutputColumn
 from .._grid.covariance.model import GridModel
 from .._grid.data.grid import Grid
+from .._grid.panel.data import Layout
+from .._grid.panel.model import Baseline, CrossSpectrum
+from .._grid.panel.new_series import SiteKernels
+from .._grid.panel.solver import PanelModel
 from .._grid.streaming.solver import Core
 from .._linalg.chunked import is_dask
 from .._model.kernel_model import KernelModel
+from .._model.seasons import Seasons
 from .._neighbors.classes import OneAgainstAll
 from .._neighbors.likelihoods import Binomial, Likelihood, NegativeBinomial, StudentT
 from .._neighbors.problem import LatentModel
 from .._plan.plan import Plan
 from .._softki.model import SoftModel
 from .._softki.posterior import Digest
+from .._tables.beat import Beat
 from .._tables.columns import Column
 from .._tables.observations import Observations
 from .._tables.schema import Schema
@@ -36,7 +42,8 @@ FORMAT_VERSION = 2
 RECORDS: dict[str, tuple[type, str]] = {
     "schema": (Schema, "columns"),
     "column": (Column, "name kind labels date_order owner gappy"),
-    "target_map": (TargetMap, "offset scale flat"),
+    "target_map": (TargetMap, "offset scale flat power"),
+    "seasons": (Seasons, "column periods"),
     "plan": (
         Plan,
         "solver device tol max_solver_iter precision seed verbose variance n_samples "
@@ -49,6 +56,12 @@ RECORDS: dict[str, tuple[type, str]] = {
         GridModel,
         "amplitude kernels noise series_axis series output_noise unit level_noise",
     ),
+    "panel_model": (PanelModel, "layout baseline spectrum product sites"),
+    "site_kernels": (SiteKernels, "columns centre spreads for_levels for_wiggles"),
+    "layout": (Layout, "axis beat series n_steps length periods"),
+    "beat": (Beat, "origin step monthly present"),
+    "baseline": (Baseline, "levels slopes slope_variances scales"),
+    "cross_spectrum": (CrossSpectrum, "edges bases values periodic noise"),
     "core": (Core, "bits n_gaps weights bases misfit"),
     "mixture": (Mixture, "terms noise unit"),
     "even_grid": (EvenGrid, "origin steps shape"),

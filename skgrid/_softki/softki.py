@@ -33,6 +33,7 @@ from .._plan.plan import Plan
 from .._tables.observations import Observations
 from .._tables.schema import read_numbers
 from .._tables.table import Table, require_length
+from .._tables.targets import require_warpable
 from .model import SoftModel
 from .posterior import BLOCK_ROWS, Digest, SoftSolver, held_out_error, recalibrated, within_reach
 from .stream import Stream, require_usable
@@ -68,6 +69,9 @@ class SoftKIGP(Regressor):
         The white noise variance to start from, in the units of the normalised ``y``.
     normalize_y : bool, default=True
         False means a zero prior mean and no scaling.
+    warp : "auto", None, "log" or float, default="auto"
+        Model a Box-Cox power of ``y``. Results come back in the units of ``y``, and never below
+        zero. "auto" warps skewed values of zero or more, but not with a given ``kernel``.
     optimizer : {"auto", None}, default="auto"
         None keeps ``kernel`` and ``noise`` as given, and the points where k-means puts them.
     max_iter : int or None, default=None
@@ -97,6 +101,8 @@ class SoftKIGP(Regressor):
         The points, with dates and labels as numbers.
     temperatures_ : ndarray of shape (n_features,)
         What each column is divided by before distances are taken.
+    warp_ : None, "log" or float
+        The warp that was used.
     n_iter_ : int
         The number of minibatches, and at least 1.
     n_features_in_ : int
@@ -118,12 +124,15 @@ class SoftKIGP(Regressor):
     True
     """
 
-    _parameter_constraints: ClassVar[dict[str, Any]] = COMMON_CONSTRAINTS | {
+    _parameter_constraints: ClassVar[dict[str, Any]] = {
+        **{name: rule for name, rule in COMMON_CONSTRAINTS.items() if name != "seasons"},
         "n_inducing": [COUNT],
         "batch_size": [COUNT],
         "learning_rate": [POSITIVE],
         "objective": [one_of("auto", "mll", "pseudoloss")],
     }
+
+    _may_take_logs = False
 
     def __init__(
         self,
@@ -135,6 +144,7 @@ class SoftKIGP(Regressor):
         objective: str = "auto",
         noise: Any = "auto",
         normalize_y: bool = True,
+        warp: Any = "auto",
         optimizer: str | None = "auto",
         max_iter: int | None = None,
         tol: float = 1e-4,
@@ -151,6 +161,7 @@ class SoftKIGP(Regressor):
         self.objective = objective
         self.noise = noise
         self.normalize_y = normalize_y
+        self.warp = warp
         self.optimizer = optimizer
         self.max_iter = max_iter
         self.tol = tol
@@ -183,6 +194,7 @@ class SoftKIGP(Regressor):
             return self._fit_table(self._read(X, y, sample_weight))
         table = self._read(*(*stream.sample(self.n_jobs), None)[:3])
         with explain_failures():
+            table = table.warped(self._power(table))
             fitted = self._fit(table)[0]
         state = fitted["_state"]
         state["target_map"] = table.target_map
@@ -331,6 +343,8 @@ def _summarise(
     )
     require_length(weights, len(X), "sample_weight")
     require_usable(start, X, targets, weights)
+    if target_map.power == 0:
+        require_warpable(targets, target_map.power)
     unseen = (X[:, model.labelled] < 0).any(axis=1)
     if unseen.any():
         raise ValueError(f"Row {unseen.argmax()} has a label that fit did not see. Call fit again.")

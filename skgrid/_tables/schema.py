@@ -189,3 +189,12 @@ def _describe_mismatch(seen: list[str], given: list[str]) -> str:
     if not any(changes.values()):
         message += f"Feature names must be in the same order as they were in fit.\nUse X[{seen}]."
     return message
+
+
+def index_dates(X: Any) -> np.ndarray | None:
+    """Return the days of a pandas frame's index, if it holds dates and none is missing."""
+    index = getattr(X, "index", None)
+    if not str(getattr(index, "dtype", "")).startswith(("datetime64", "period")):
+        return None
+    days = read_column(Column("index"), single_column(X.index.to_series(), "The index"))[1]
+    return None if np.isnan(days).any() else days

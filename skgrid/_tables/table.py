@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +14,7 @@ from .columns import Column, as_given
 from .keys import distinct_rows
 from .observations import Observations
 from .schema import Schema, read_inputs, read_numbers
-from .targets import TargetMap
+from .targets import TargetMap, box_cox, require_warpable
 
 
 @dataclass(frozen=True)
@@ -36,12 +38,22 @@ class Table:
     """The degrees of freedom in ``scatter`` that are evidence about the noise."""
     log_weight_change: float
     """The constant that pooling takes out of twice the log likelihood."""
+    least: float
+    """The smallest target, as it was given."""
+    rebuild: Callable[[float], Table] | None
+    """Makes the table again, from a Box-Cox power of the targets."""
     long: tuple[int, np.ndarray] | None = None
     """For a long table, the column that named the outputs (not in ``inputs``), and its values."""
 
     @property
     def n_outputs(self) -> int:
         return len(self.target_map.scale)
+
+    @property
+    def input_columns(self) -> list[Column]:
+        """The columns of ``inputs``."""
+        named = self.long[0] if self.long else None
+        return [column for j, column in enumerate(self.schema.columns) if j != named]
 
     @property
     def informative(self) -> bool:
@@ -59,6 +71,11 @@ class Table:
         return Observations(
             inputs, self.outputs, self.values, self.weights, self.scatter, self.repeats
         )
+
+    def warped(self, power: float | None) -> Table:
+        """Settle the warp, and let go of the rows as they were given."""
+        table = self if power is None or self.rebuild is None else self.rebuild(power)
+        return replace(table, rebuild=None, long=self.long)
 
     def final_observations(self) -> Observations:
         """Return `observations` with copies counted as repeats, as the reported likelihood does."""
@@ -167,8 +184,10 @@ def build_table(
     targets: np.ndarray,
     weights: np.ndarray,
     normalize: bool,
+    power: float | None = None,
 ) -> Table:
-    """Pool and normalise a matrix of targets, whose ``columns`` name it in errors."""
+    """Warp, pool and normalise a matrix of targets, whose ``columns`` name it in errors."""
+    rebuild = partial(build_table, schema, inputs, columns, targets, weights, normalize)
     measured = ~np.isnan(targets) & (weights > 0)[:, None]
     for column, values, usable in zip(columns, targets.T, measured.T, strict=True):
         if np.isinf(values).any():
@@ -181,13 +200,15 @@ def build_table(
                 f"{column.title} has no finite value to learn from: every row is NaN or has a "
                 "weight of zero."
             )
+        require_warpable(values[usable], power, column.title)
     kept = measured.any(axis=1)
     if not kept.all():
         inputs, targets, weights, measured = (a[kept] for a in (inputs, targets, weights, measured))
     inputs, codes = distinct_rows(inputs)
     source, outputs = np.nonzero(measured)
     cells = codes[source] * len(columns) + outputs
-    values = targets[measured]
+    least = float(targets[measured].min())
+    values = box_cox(targets[measured], power)
     weights = weights[source]
     # Sums run in one order whatever the order of the rows, so that results are identical.
     distinct = len(columns) * len(inputs) >= len(cells) and np.bincount(cells).max() == 1
@@ -210,7 +231,7 @@ def build_table(
     chance_ties = 2 * (counts - 1) @ varies > np.sum(counts - 1)
     rows, outputs = np.divmod(cells[starts], len(columns))
     means = values[starts] + mean_rise
-    target_map = _target_map(outputs, means, totals, scatter, normalize)
+    target_map = replace(_target_map(outputs, means, totals, scatter, normalize), power=power)
     return Table(
         schema,
         target_map,
@@ -223,6 +244,8 @@ def build_table(
         counts,
         (counts - 1) * (varies | chance_ties),
         float(np.log(weights).sum() - np.log(totals).sum()),
+        least,
+        rebuild,
     )
 
 

@@ -131,6 +131,8 @@ LIMITS = {
     "MOST_OUTPUTS": (Sides(LargeLinearGP(output_column=0, **GIVEN)), 15, "15 is the most"),
 }
 ELSEWHERE = {
+    "FEWEST_FOR_PANEL": "grid/test_panel.py",
+    "MOST_PANEL_SERIES": "grid/test_panel.py",
     "RACE_FROM_ROWS": "exact/test_exact.py",
     "MOST_CORE_ON_CLUSTER": "base/test_dask.py",
     "MOST_STREAMED_LEVELS": "base/test_dask.py",

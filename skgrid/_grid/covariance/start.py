@@ -21,6 +21,7 @@ from ..._model.defaults import (
     with_amplitude,
     with_smoothness,
 )
+from ..._model.seasons import Seasons, with_seasons
 from ..._tables.columns import Column
 from ..._tables.schema import Schema
 from ...kernels import Coregional, Nugget, OnColumns
@@ -37,6 +38,7 @@ def starting_model(
     kernel: Any,
     noise: Any,
     series_noise: Any,
+    seasons: Seasons,
     learning: bool,
 ) -> GridModel:
     """Build the model that an estimator's arguments describe."""
@@ -51,6 +53,10 @@ def starting_model(
         # Written for scikit-learn's GP, a white term means noise on each row.
         bounds = white_bounds(kernels[0], noise)
         kernels[0], white = split_white(kernels[0])
+    for axis, factor in enumerate(factors):
+        if seasons.column in factor:
+            own = replace(seasons, column=factor.index(seasons.column))
+            kernels[axis] = with_seasons(kernels[axis], own, columns[axis], grid.levels[axis])
     noises = starting_noise(noise, white, n_outputs, 0.03 * unit)
     level = float(noises[0] if np.ptp(noises) == 0 else np.exp(np.log(noises).mean()))
 

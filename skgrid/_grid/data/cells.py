@@ -45,6 +45,12 @@ class Cells:
     def coordinates(self, axis: int) -> np.ndarray:
         return self.levels[axis][self.cells[axis]]
 
+    def columns(self, positions: Sequence[int]) -> np.ndarray:
+        """Return each cell's values in some columns of ``X``."""
+        rows = np.hstack([self.coordinates(axis) for axis in range(len(self.factors))])
+        order = [position for factor in self.factors for position in factor]
+        return rows[:, [order.index(position) for position in positions]]
+
     def at(self, rows: Sequence[np.ndarray]) -> Cells:
         """Return cells with the same factors, given their coordinates on each axis."""
         levels, cells = zip(*map(distinct_rows, rows), strict=True)

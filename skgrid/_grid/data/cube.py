@@ -14,7 +14,7 @@ from ..._tables.columns import Column, read_column
 from ..._tables.frames import as_array, single_column
 from ..._tables.schema import Schema
 from ..._tables.table import usable_spread
-from ..._tables.targets import TargetMap
+from ..._tables.targets import TargetMap, box_cox, require_warpable
 from .grid import Grid
 from .slabs import filled, slab_rows, sum_over_slabs
 
@@ -67,18 +67,22 @@ class Survey:
     n_observed: int
     squares: float
     """The sum of the scaled values' squares."""
+    least: float
 
 
-def _moments(rows: slice, slab: np.ndarray) -> list[tuple[int, float, float]]:
+def _moments(rows: slice, slab: np.ndarray, power: float | None) -> list[tuple[float, ...]]:
     seen = filled(slab)
     seen = seen[~np.isnan(seen)]
     if np.isinf(seen).any():
         raise ValueError("Y has an infinite value. Use NaN for a cell that was not measured.")
     if not len(seen):
         return []
+    require_warpable(seen, power, "Y")
+    least = seen.min()
+    seen = box_cox(seen, power)
     seen -= (first := seen[0])
     shift = seen.mean()
-    return [(len(seen), first + shift, abs(seen @ seen - len(seen) * shift**2))]
+    return [(len(seen), first + shift, abs(seen @ seen - len(seen) * shift**2), least)]
 
 
 def _cut(rows: slice, slab: np.ndarray, parts: Sequence[Sequence[np.ndarray]]) -> list[Any]:
@@ -159,24 +163,27 @@ class Cube:
             cuts[number][places] = cells
         return cuts
 
-    def survey(self, normalize: bool) -> Survey:
+    def survey(self, normalize: bool, power: float | None = None) -> Survey:
         """Check the values, and find their scaling."""
-        found = sum_over_slabs(_moments, self.values, slab_rows(self.values.shape))
+        found = sum_over_slabs(_moments, self.values, slab_rows(self.values.shape), power)
         if not found:
             raise ValueError("Y has no finite value to learn from: every cell is NaN or masked.")
-        counts, means, squares = np.transpose(found)
+        counts, means, squares, lows = np.transpose(found)
         count = int(counts.sum())
         mean = means[0] + np.average(means - means[0], weights=counts)
         variance = float(squares.sum() + counts @ (means - mean) ** 2) / count
         if not normalize:
             square = variance + mean**2
-            return Survey(TargetMap.identity(), square or 1.0, count, count * square)
+            return Survey(
+                TargetMap.identity(power), square or 1.0, count, count * square, lows.min()
+            )
         spread = usable_spread(np.sqrt([variance]), np.array([mean]))
         return Survey(
-            TargetMap(np.array([mean]), spread, True),
+            TargetMap(np.array([mean]), spread, True, power),
             1.0,
             count,
             count * variance / spread.item() ** 2,
+            lows.min(),
         )
 
     def grid(

@@ -12,14 +12,16 @@ from sklearn.utils.validation import check_is_fitted
 from ..._base.estimator import AUTO, COUNT, on_device, one_of
 from ..._base.regressor import explain_failures
 from ..._inference.posterior import Posterior
+from ..._inference.warping import power_from
 from ..._linalg.chunked import is_dask
 from ..._model.defaults import split_by_column
 from ..._plan import thresholds
 from ..._plan.choose import require_streamable
 from ..._plan.memory import require_memory
 from ..._plan.plan import Plan
-from ..._tables.columns import as_given
-from ..._tables.table import Table
+from ..._tables.columns import Column, as_given
+from ..._tables.table import Table, build_table
+from ..._tables.targets import TargetMap
 from ..covariance.model import GridModel
 from ..covariance.start import smooth_start
 from ..data.cube import Cube, Survey, read_axes, relabel
@@ -29,7 +31,8 @@ from ..learning.parts import stages_of_cube
 from ..learning.separability import choose_smoothness, join_axes, joint_predicts_better
 from ..posterior.whole_grid import predict_on_grid
 from ..streaming.solver import Core, StreamedSolver
-from .regressor import GridRegressor, Problem
+from .problem import Problem
+from .regressor import GridRegressor
 
 
 class GappyGridGP(GridRegressor):
@@ -65,6 +68,12 @@ class GappyGridGP(GridRegressor):
     logdet : {"auto", "lanczos", "nystrom"}, default="auto"
         How to take the log determinant. "nystrom" rescales the full grid's eigenvalues, both
         to learn and in `log_marginal_likelihood`. It needs no draws, but is biased.
+    seasons : "auto", None or list of periods, default="auto"
+        Cycles along the time column, as durations ("1D", "7D", "365.25D") or in that column's
+        units. "auto" takes those that the data clearly show. It adds none to a given ``kernel``.
+    warp : "auto", None, "log" or float, default="auto"
+        Model a Box-Cox power of ``y``. Results come back in the units of ``y``, and never below
+        zero. "auto" warps skewed values of zero or more, but not with a given ``kernel``.
     optimizer : {"auto", "adam", None}, default="auto"
         None keeps ``kernel`` and ``noise`` as given.
     max_iter : int or None, default=None
@@ -95,6 +104,10 @@ class GappyGridGP(GridRegressor):
         The columns that each kernel acts on.
     solver_ : str
         The solver that was used.
+    seasons_ : list of float
+        The periods that the model has, in the units of the time column, or in days.
+    warp_ : None, "log" or float
+        The warp that was used.
     n_iter_ : int
         The most optimiser steps that a stage of learning took, and at least 1.
     n_features_in_ : int
@@ -139,6 +152,8 @@ class GappyGridGP(GridRegressor):
         variance: str = "auto",
         n_samples: int | str = "auto",
         logdet: str = "auto",
+        seasons: Any = "auto",
+        warp: Any = "auto",
         optimizer: str | None = "auto",
         max_iter: int | None = None,
         tol: float = 1e-4,
@@ -158,6 +173,8 @@ class GappyGridGP(GridRegressor):
         self.variance = variance
         self.n_samples = n_samples
         self.logdet = logdet
+        self.seasons = seasons
+        self.warp = warp
         self.optimizer = optimizer
         self.max_iter = max_iter
         self.tol = tol
@@ -187,7 +204,7 @@ class GappyGridGP(GridRegressor):
         cube = Cube.of(Y, axes)
         large = is_dask(cube.values) or cube.size > thresholds.STREAM_FROM_CELLS
         streamed = large and self._can_stream(cube)
-        survey = cube.survey(self.normalize_y)
+        survey = cube.survey(self.normalize_y, self._power_of_cube(cube, streamed))
         grid = cube.outline() if streamed else cube.grid(survey.target_map)
         problem = Problem(cube.schema, grid, survey.unit, streamed or len(grid) > 1, grid.repeats)
         with explain_failures():
@@ -250,6 +267,19 @@ class GappyGridGP(GridRegressor):
         options = {"preconditioner": self.preconditioner, "rank": self.rank, "logdet": self.logdet}
         return replace(super()._asked_plan(), **options)  # type: ignore[arg-type]
 
+    def _power_of_cube(self, cube: Cube, streamed: bool) -> float | None:
+        """Settle the warp as for the array's table. "auto" leaves a streamed array as it is."""
+        if self.warp != "auto":
+            return power_from(self.warp)
+        if streamed or not self._searching or cube.survey(True).least < 0:
+            return None
+        grid = cube.grid(TargetMap.identity())
+        rows = np.hstack([grid.coordinates(axis) for axis in range(len(cube.axes))])
+        columns = [Column("", owner="Y")]
+        return self._power(
+            build_table(cube.schema, rows, columns, grid.values[:, None], grid.weights, True)
+        )
+
     def _fit(self, table: Table) -> tuple[dict[str, Any], Posterior]:
         problem = Problem.of(table, [[j] for j in range(len(table.schema.columns))])
         axes = [levels[:, 0] for levels in problem.grid.levels[: len(problem.grid.factors)]]
@@ -259,6 +289,14 @@ class GappyGridGP(GridRegressor):
 
     def _solve(self, problem: Problem, axes: list[np.ndarray]) -> tuple[dict[str, Any], Posterior]:
         plan = self._asked_plan()
+        problem = self._with_seasons(problem)
+        dated = (
+            problem.time is not None and problem.schema.columns[problem.time[1]].kind != "number"
+        )
+        if (dated or problem.seasons) and self._searching and isinstance(self.separable, str):
+            panel = self._as_panel(problem, self._start(problem, None, "auto"), plan, "auto")
+            if panel is not None:
+                return _finish(panel[0], True), panel[1]
         problem, start, joint = self._choose_model(problem, axes, plan)
         plan = self._settle(plan, problem, start, joint)
         model, learner = self._learn(problem, start, plan)
@@ -285,6 +323,7 @@ class GappyGridGP(GridRegressor):
             )
         learning = self.kernel is None and self.optimizer is not None and problem.informative
         long_axes = sum(len(axis) >= 8 for axis in axes)
+        learning &= not problem.seasons  # Both trials are for plain Matérn kernels.
         trial = auto and learning and not uneven and long_axes > 1 and grid.gap_share < 0.95
         trial &= (
             len(grid) >= thresholds.FEWEST_FOR_TRIAL
@@ -313,11 +352,12 @@ class GappyGridGP(GridRegressor):
         plain = plan.solver in ("auto", "fill") and plan.variance in ("auto", "sampled")
         kernels = self.kernel is None or split_by_column(self.kernel, len(cube.axes))
         possible = plain and self.separable and kernels and plan.preconditioner != "eigen"
+        possible = possible and (self.seasons is None or str(self.seasons) == "auto")
         possible = possible and max(cube.values.shape) <= thresholds.MOST_STREAMED_LEVELS
         conditions = (
             f"no axis is longer than {thresholds.MOST_STREAMED_LEVELS:,}, the kernel is a product "
-            "over the axes, and separable, solver, preconditioner and variance are left at their "
-            "defaults."
+            "over the axes, and separable, seasons, solver, preconditioner and variance are left "
+            "at their defaults."
         )
         if is_dask(cube.values) and not (possible and self.device == "cpu"):
             raise ValueError(

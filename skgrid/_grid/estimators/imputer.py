@@ -3,25 +3,38 @@
 from __future__ import annotations
 
 import hashlib
+import warnings
 from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn import get_config
-from sklearn.base import OneToOneFeatureMixin, TransformerMixin
+from sklearn.base import OneToOneFeatureMixin, TransformerMixin, clone
 from sklearn.gaussian_process.kernels import Kernel
 
 from ..._base.estimator import COMMON_CONSTRAINTS, Estimator, on_device, require_count, seed_from
 from ..._linalg.backend import remaining
 from ..._plan import thresholds
 from ..._tables.columns import Column
-from ..._tables.schema import Schema, read_inputs
+from ..._tables.schema import Schema, index_dates, read_inputs
 from ..._tables.table import build_table
-from ..._tables.targets import TargetMap
+from ..._tables.targets import TargetMap, require_warpable
 from ...kernels import Nugget
 from .latent_kronecker import LatentKroneckerGP
 
-SHARED = ("noise", "optimizer", "max_iter", "tol", "dtype", "device", "random_state", "verbose")
+SHARED = (
+    "seasons",
+    "between_series",
+    "warp",
+    "noise",
+    "optimizer",
+    "max_iter",
+    "tol",
+    "dtype",
+    "device",
+    "random_state",
+    "verbose",
+)
 
 
 class GridImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
@@ -35,11 +48,14 @@ class GridImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
     ----------
     coordinates : column or list of columns, default=None
         The columns that locate a row, by name or position. They may be dates or labels, and may
-        not be missing. None treats rows as unrelated, and learns only how columns covary.
+        not be missing. None takes a pandas frame's index if that holds distinct dates. Otherwise it
+        treats rows as unrelated, and learns only how columns covary.
     kernel : scikit-learn kernel or list of them, default=None
         The kernel on the coordinates, as in `LatentKroneckerGP`.
     noise : "auto", float or array-like, default="auto"
         The white noise variance to start from, for all standardised columns or for each.
+    seasons, between_series, warp
+        As in `LatentKroneckerGP`, except that "auto" takes no logarithm, which a zero would break.
     optimizer, max_iter, tol, dtype, device, random_state, verbose
         As in `LatentKroneckerGP`.
 
@@ -49,6 +65,12 @@ class GridImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         The kernels on the coordinates, and last the one across the columns.
     noise_ : ndarray
         Each standardised column's white noise variance.
+    seasons_ : list of float
+        The periods that the model has, in the units of the time column, or in days.
+    between_series_ : {"kernel", "learned"}
+        Which was used. If "learned", the kernels and the noise are those that it was shrunk toward.
+    warp_ : None, "log" or float
+        The warp that was used.
     n_iter_ : int
         The most optimiser steps that a stage of learning took, and at least 1.
     n_features_in_ : int
@@ -68,10 +90,11 @@ class GridImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
     """
 
     _parameter_constraints: ClassVar[dict[str, Any]] = {
-        name: COMMON_CONSTRAINTS[name] for name in SHARED
+        name: LatentKroneckerGP._parameter_constraints[name] for name in SHARED
     } | {
         "coordinates": [str, int, np.integer, "array-like", None],
         "kernel": [Kernel, list, tuple, None],
+        "optimizer": COMMON_CONSTRAINTS["optimizer"],
     }
     _posterior: Any
 
@@ -81,6 +104,9 @@ class GridImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         *,
         kernel: Kernel | list[Kernel] | None = None,
         noise: Any = "auto",
+        seasons: Any = "auto",
+        between_series: str = "auto",
+        warp: Any = "auto",
         optimizer: str | None = "auto",
         max_iter: int | None = None,
         tol: float = 1e-4,
@@ -92,6 +118,9 @@ class GridImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         self.coordinates = coordinates
         self.kernel = kernel
         self.noise = noise
+        self.seasons = seasons
+        self.between_series = between_series
+        self.warp = warp
         self.optimizer = optimizer
         self.max_iter = max_iter
         self.tol = tol
@@ -129,17 +158,35 @@ class GridImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         values = np.delete(numbers, located, axis=1)
         kernel = self.kernel
         inner = Schema(tuple(schema.columns[j] for j in located))
-        if not located:
+        times = index_dates(X) if self.coordinates is None and self._searching else None
+        state: dict[str, Any] = {}
+        if times is not None and len(np.unique(times)) == len(times):
+            # The index serves as one more column, after the last.
+            state["undated"] = _representative(values)
+            located = [numbers.shape[1]]
+            numbers = np.column_stack([numbers, times])
+            inputs = times[:, None]
+            inner = Schema((Column("index", "date"),))
+        elif not located:
             values = _representative(values)
             inputs = np.arange(len(values), dtype=float)[:, None]
             inner = Schema((Column("row", "number"),))
             kernel = Nugget(1.0, "fixed")
         table = build_table(inner, inputs, columns, values, np.ones(len(values)), True)
         model = LatentKroneckerGP(kernel, **{name: getattr(self, name) for name in SHARED})
+        model._may_take_logs = False
         model._fit_table(table)
         seen = np.unique(_fingerprints(numbers)) if located else np.empty(0, np.uint64)
-        fitted = {name: getattr(model, name) for name in ("kernel_", "noise_", "n_iter_")}
-        state = {"regressor": model, "plan": model._state["plan"], "located": located, "seen": seen}
+        fitted = {
+            name: getattr(model, name)
+            for name in ("kernel_", "noise_", "seasons_", "between_series_", "warp_", "n_iter_")
+        }
+        state |= {
+            "regressor": model,
+            "plan": model._state["plan"],
+            "located": located,
+            "seen": seen,
+        }
         self._adopt(schema, fitted | {"_state": state})
         return self
 
@@ -164,8 +211,8 @@ class GridImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
             Of objects if a coordinate holds dates or labels. After ``set_output`` it is a frame.
         """
         schema, frame = self._open(X)
-        numbers = schema.encode(frame)
-        filled = self._fill(numbers, spread=False)[0]
+        imputer, numbers = self._for_rows(X, schema.encode(frame))
+        filled = imputer._fill(numbers, spread=False)[0][:, : frame.shape[1]]
         kept = [j for j, column in enumerate(schema.columns) if column.kind != "number"]
         return frame.with_numbers(filled, kept, _output_format(self)) if kept else filled
 
@@ -183,7 +230,8 @@ class GridImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         ndarray of shape (n_samples, n_features)
         """
         schema, frame = self._open(X)
-        return self._fill(schema.encode(frame), spread=True)[1]
+        imputer, numbers = self._for_rows(X, schema.encode(frame))
+        return imputer._fill(numbers, spread=True)[1][:, : frame.shape[1]]
 
     @on_device
     def sample(self, X: Any, n_samples: int = 1, random_state: Any = 0) -> np.ndarray:
@@ -205,8 +253,23 @@ class GridImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         """
         require_count(n_samples=n_samples)
         schema, frame = self._open(X)
-        numbers = schema.encode(frame)
+        imputer, numbers = self._for_rows(X, schema.encode(frame))
         rng = np.random.default_rng(seed_from(random_state))
+        return imputer._draw(numbers, n_samples, rng)[:, : frame.shape[1]]
+
+    def _for_rows(self, X: Any, numbers: np.ndarray) -> tuple[GridImputer, np.ndarray]:
+        """Return the imputer that suits these rows, and their numbers as it takes them."""
+        if "undated" not in self._state:
+            return self, numbers
+        times = index_dates(X)
+        if times is not None:
+            return self, np.column_stack([numbers, times])
+        message = "fit used the dates in the index, but X has none. Its rows count as unrelated."
+        warnings.warn(message, UserWarning, stacklevel=4)
+        unrelated = clone(self).set_params(seasons=None, between_series="kernel")
+        return unrelated.fit(self._state["undated"]), numbers
+
+    def _draw(self, numbers: np.ndarray, n_samples: int, rng: np.random.Generator) -> np.ndarray:
         tables = np.repeat(numbers[..., None], n_samples, axis=-1)
         free, target_map = self._layout(numbers)
         rows = np.flatnonzero(np.isnan(numbers).any(axis=1))
@@ -242,7 +305,9 @@ class GridImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         if len(rows):
             mean = self._posterior.moments(self._inputs(numbers[rows]), False)[0]
             variance = np.zeros((len(rows), len(free)))
-            for some, values, gains, left in self._updates(numbers[rows], spread):
+            for some, values, gains, left in self._updates(
+                numbers[rows], spread or target_map.warped
+            ):
                 mean[some] += (gains @ np.nan_to_num(values - mean[some])[..., None])[..., 0]
                 variance[some] = left
             index = np.ix_(rows, free)
@@ -261,6 +326,8 @@ class GridImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         """
         (free, target_map) = self._layout(numbers)
         posterior = self._posterior
+        if target_map.power == 0:
+            require_warpable(numbers[:, free], target_map.power, "X")
         values = target_map.to_model(numbers[:, free])
         news = ~np.isnan(values) & ~np.isin(_fingerprints(numbers), self._state["seen"])[:, None]
         inputs = self._inputs(numbers)

@@ -6,14 +6,15 @@ from typing import Any, ClassVar
 
 from sklearn.gaussian_process.kernels import Kernel
 
-from ..._base.estimator import AUTO
+from ..._base.estimator import AUTO, one_of
 from ..._inference.posterior import Posterior
 from ..._plan.plan import Plan
 from ..._tables.table import Table
 from ..covariance.model import GridModel
 from ..covariance.noisy_series import propose_level_noise
 from ..data.factors import find_factors, named_factors
-from .regressor import GridRegressor, Problem
+from .problem import Problem
+from .regressor import GridRegressor
 
 
 class LatentKroneckerGP(GridRegressor):
@@ -47,6 +48,16 @@ class LatentKroneckerGP(GridRegressor):
         dense solver, or with no gaps, variances are always exact.
     n_samples : "auto" or int, default="auto"
         The draws behind sampled variances. "auto" aims at a median error under 2%.
+    seasons : "auto", None or list of periods, default="auto"
+        Cycles along the time column, as durations ("1D", "7D", "365.25D") or in that column's
+        units. "auto" takes those that the data clearly show. It adds none to a given ``kernel``.
+    between_series : {"auto", "kernel", "learned"}, default="auto"
+        Whether series covary as their kernel says, or by a covariance that is learned for each band
+        of frequencies and shrunk toward it. That needs an even time axis. "auto" learns one if it
+        fills hidden cells clearly better, but not with a given ``kernel`` or ``solver``.
+    warp : "auto", None, "log" or float, default="auto"
+        Model a Box-Cox power of ``y``. Results come back in the units of ``y``, and never below
+        zero. "auto" warps skewed values of zero or more, but not with a given ``kernel``.
     optimizer : {"auto", "adam", None}, default="auto"
         "auto" takes Newton steps until they stop paying. "adam" takes ``max_iter`` steps as in
         Lin et al. None keeps ``kernel`` and ``noise`` as given.
@@ -79,6 +90,12 @@ class LatentKroneckerGP(GridRegressor):
         The covariance of each series' drift.
     solver_ : str
         The solver that was used.
+    seasons_ : list of float
+        The periods that the model has, in the units of the time column, or in days.
+    between_series_ : {"kernel", "learned"}
+        Which was used. If "learned", the kernels and the noise are those that it was shrunk toward.
+    warp_ : None, "log" or float
+        The warp that was used.
     n_iter_ : int
         The most optimiser steps that a stage of learning took, and at least 1.
     n_features_in_ : int
@@ -111,6 +128,7 @@ class LatentKroneckerGP(GridRegressor):
     _parameter_constraints: ClassVar[dict[str, Any]] = GridRegressor._parameter_constraints | {
         "factors": [AUTO, list, tuple],
         "series_noise": [AUTO, Kernel, None],
+        "between_series": [one_of("auto", "kernel", "learned")],
     }
 
     def __init__(
@@ -124,6 +142,9 @@ class LatentKroneckerGP(GridRegressor):
         solver: str = "auto",
         variance: str = "auto",
         n_samples: int | str = "auto",
+        seasons: Any = "auto",
+        between_series: str = "auto",
+        warp: Any = "auto",
         optimizer: str | None = "auto",
         max_iter: int | None = None,
         tol: float = 1e-4,
@@ -141,6 +162,9 @@ class LatentKroneckerGP(GridRegressor):
         self.solver = solver
         self.variance = variance
         self.n_samples = n_samples
+        self.seasons = seasons
+        self.between_series = between_series
+        self.warp = warp
         self.optimizer = optimizer
         self.max_iter = max_iter
         self.tol = tol
@@ -151,11 +175,17 @@ class LatentKroneckerGP(GridRegressor):
         self.verbose = verbose
 
     def _fit(self, table: Table) -> tuple[dict[str, Any], Posterior]:
-        problem = Problem.of(table, self._factors(table))
+        problem = self._with_seasons(Problem.of(table, self._factors(table)))
         start = self._start(problem, self.kernel, self.series_noise)
-        plan = self._settle(self._asked_plan(), problem, start)
+        plan = self._asked_plan()
+        # A drift that was given, or turned off, is part of the user's own model.
+        own = self.between_series == "auto" and not isinstance(self.series_noise, str)
+        if panel := self._as_panel(problem, start, plan, "kernel" if own else self.between_series):
+            return panel[0] | {"between_series_": "learned"}, panel[1]
+        plan = self._settle(plan, problem, start)
         model, learner = self._learn(problem, start, plan, rival=self._rival(problem, start, plan))
-        return self._condition(problem, model, learner, plan)
+        fitted, posterior = self._condition(problem, model, learner, plan)
+        return fitted | {"between_series_": "kernel"}, posterior
 
     def _factors(self, table: Table) -> list[list[int]]:
         if isinstance(self.factors, str):

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,45 +12,28 @@ from sklearn.gaussian_process.kernels import Kernel
 
 from ..._base.estimator import AUTO, COMMON_CONSTRAINTS, COUNT, one_of
 from ..._base.regressor import WithLikelihood
-from ..._base.summary import length_scale_lines, noise_lines, solver_line
+from ..._base.summary import length_scale_lines, noise_lines, season_lines, solver_line
 from ..._inference.learning import Learner
 from ..._inference.posterior import Posterior
-from ..._plan.choose import plan_grid, plan_part
+from ..._model.seasons import settle_seasons
+from ..._plan.choose import plan_grid, plan_part, suits_panel
 from ..._plan.plan import Plan
-from ..._tables.schema import Schema
-from ..._tables.table import Table
+from ..._tables.targets import TargetMap
 from ..covariance.model import GridModel
 from ..covariance.noisy_series import count_noisy_levels, keep_nuggets
 from ..covariance.start import learned_attributes, starting_model
-from ..data.factors import place_on_grid
 from ..data.grid import Grid
 from ..learning.parts import Parts, stages_of
 from ..learning.stages import learn_by_adam, learn_by_newton
+from ..panel.data import Layout
+from ..panel.posterior import PanelPosterior
+from ..panel.solver import PanelModel, PanelSolver
+from ..panel.trial import fit_panel
 from ..posterior.conditioning import grid_posterior
 from ..solvers.fourier import lattice_size
 from ..solvers.registry import SOLVERS
 from ..streaming.solver import StreamedSolver
-
-
-@dataclass(frozen=True)
-class Problem:
-    """Normalised observations on a grid."""
-
-    schema: Schema
-    grid: Grid
-    unit: float
-    informative: bool
-    copies: np.ndarray
-    """How many rows beyond the first each cell had."""
-
-    @classmethod
-    def of(cls, table: Table, factors: list[list[int]]) -> Problem:
-        grid, order = place_on_grid(table, factors)
-        return cls(table.schema, grid, table.unit, table.informative, table.counts[order] - 1)
-
-    @property
-    def names(self) -> list[list[Any]]:
-        return [[self.schema.columns[j].name for j in factor] for factor in self.grid.factors]
+from .problem import Problem
 
 
 class GridRegressor(WithLikelihood):
@@ -60,9 +44,16 @@ class GridRegressor(WithLikelihood):
         "n_samples": [AUTO, COUNT],
         "optimizer": [one_of("auto", "adam"), None],
     }
+    seasons: Any
     solver: str
     variance: str
     n_samples: int | str
+
+    def _with_seasons(self, problem: Problem) -> Problem:
+        column = problem.time[1] if problem.time else None
+        columns = problem.schema.columns
+        seasons = settle_seasons(self.seasons, columns, column, problem.along, self._searching)
+        return replace(problem, seasons=seasons)
 
     def _start(self, problem: Problem, kernel: Any, series_noise: Any = None) -> GridModel:
         return starting_model(
@@ -72,8 +63,48 @@ class GridRegressor(WithLikelihood):
             kernel=kernel,
             noise=self.noise,
             series_noise=series_noise,
+            seasons=problem.seasons,
             learning=self.optimizer is not None and problem.informative,
         )
+
+    def _as_panel(
+        self, problem: Problem, start: GridModel, plan: Plan, between_series: str
+    ) -> tuple[dict[str, Any], Posterior] | None:
+        """Fit a learned covariance between series, if that is asked for or wins its trial."""
+        forced = between_series == "learned"
+        free = self._searching and self.optimizer == "auto" and self.normalize_y
+        if not forced and not (between_series == "auto" and free and plan.leaves_solver_open):
+            return None
+        if problem.time is None or problem.beat is None or problem.grid.shape[problem.time[0]] < 12:
+            if forced:
+                message = (
+                    "between_series='learned' needs a factor of 12 or more evenly spaced times."
+                )
+                warnings.warn(f"{message} The kernel is used alone.", UserWarning, stacklevel=5)
+            return None
+        layout = Layout.of(problem.grid, problem.time[0], problem.beat, problem.seasons.periods)
+        if not forced and not suits_panel(problem.grid, *layout.shape, bool(problem.seasons)):
+            return None
+        learning = self.optimizer is not None
+        found = fit_panel(
+            problem.grid,
+            layout,
+            start,
+            plan,
+            forced=forced,
+            sloped=True,
+            learning=learning,
+            coordinates=problem.coordinates if self._searching else [],
+        )
+        if found is None:
+            return None
+        model, learner = found[0], Learner(1)
+        learner.n_iter = found[1]
+        plan = replace(plan, solver="fill")
+        solver = PanelSolver(model, problem.grid, plan)
+        return self._fitted(
+            problem, learner, plan, solver, weights=solver.condition()
+        ), PanelPosterior(solver)
 
     def _asked_plan(self) -> Plan:
         n_samples = None if isinstance(self.n_samples, str) else int(self.n_samples)
@@ -127,9 +158,10 @@ class GridRegressor(WithLikelihood):
             "model": solver.model,
             "data": solver.data,
             "plan": plan,
+            "seasons": problem.seasons,
             "converged": learner.converged and solver.converged,
         }
-        return learned_attributes(solver.model) | {
+        return learned_attributes(getattr(solver.model, "product", solver.model)) | {
             "factors_": problem.names,
             "solver_": plan.solver,
             "n_iter_": learner.n_iter,
@@ -141,14 +173,15 @@ class GridRegressor(WithLikelihood):
         parts = state["model"], state["data"], state["plan"]
         if "core" in state:
             return Posterior(StreamedSolver(*parts, state["core"]))
-        posterior = grid_posterior(*parts)
+        panel = isinstance(state["model"], PanelModel)
+        posterior = PanelPosterior(PanelSolver(*parts)) if panel else grid_posterior(*parts)
         posterior.solver.resume(state["weights"])
         return posterior
 
     def _describe(self) -> Iterator[str]:
         state = self._state
         grid = state["data"]
-        model = state["model"]
+        model = getattr(state["model"], "product", state["model"])
         n_observed = grid.size - state["core"].n_gaps if "core" in state else len(grid)
         yield (
             f"Grid: {' × '.join(f'{size:,}' for size in grid.shape)} = {grid.size:,} cells, "
@@ -158,11 +191,32 @@ class GridRegressor(WithLikelihood):
         for axis, factor in enumerate(grid.factors):
             columns = [state["schema"].columns[j] for j in factor]
             names = ", ".join(str(column.name) for column in columns)
-            drifts = model.series is not None and axis == model.series_axis
+            drifts = (
+                model is state["model"] and model.series is not None and axis == model.series_axis
+            )
             yield (
                 f"Factor {names}: {grid.shape[axis]:,} levels" + ", series drift along it" * drifts
             )
             yield from length_scale_lines(model.kernels[axis], columns)
+        yield from season_lines(state.get("seasons"), state["schema"].columns)
+        if isinstance(state["model"], PanelModel):
+            yield from _panel_lines(state["model"], grid, state["target_map"])
+            return
         yield from noise_lines(self.noise_, state["target_map"])
         if model.level_noise:
             yield f"  {count_noisy_levels(model, grid):,} rougher levels have more"
+
+
+def _panel_lines(model: PanelModel, grid: Grid, target_map: TargetMap) -> Iterator[str]:
+    layout = model.layout
+    yield (
+        f"Between series: learned for {len(layout.series):,} series in "
+        f"{len(model.spectrum.bands) - 2} bands of frequencies, and shrunk toward the kernels above"
+    )
+    sloped = np.count_nonzero(model.baseline.slopes)
+    yield f"  each has its own level and scale, and {sloped} a slope"
+    if not layout.beat.present.all():
+        yield f"  {1 - layout.beat.present.mean():.0%} of the week is never measured"
+    outputs = layout.series_cells(grid).outputs
+    noise = model.spectrum.noise * model.baseline.scales**2
+    yield from noise_lines(np.bincount(outputs, noise) / np.bincount(outputs), target_map)

@@ -60,24 +60,26 @@ def shrink(shape: Sequence[int], n_cells: float) -> list[int]:
     return shape
 
 
-def window(grid: Grid, n_cells: float, orders: Sequence[np.ndarray] = ()) -> np.ndarray:
+def window(
+    grid: Grid, n_cells: float, orders: Sequence[np.ndarray] = (), longest: int = 10**9
+) -> np.ndarray:
     """Mark the cells of a well-observed sub-grid.
 
     An axis of one column keeps a run of neighbours, since their spacing shows the roughness.
     Any other keeps the levels that come first in its entry of ``orders``.
     """
     keep = np.ones(len(grid), dtype=bool)
-    for axis, length in enumerate(shrink(grid.shape, n_cells)):
+    for axis, length in enumerate(shrink(np.minimum(grid.shape, longest).tolist(), n_cells)):
         cells = grid.cells[axis]
         if grid.levels[axis].shape[1] > 1:
             keep &= orders[axis][cells] < length
         else:
-            first = _best_run(np.bincount(cells[keep], minlength=grid.shape[axis]), length)
+            first = best_run(np.bincount(cells[keep], minlength=grid.shape[axis]), length)
             keep &= (cells >= first) & (cells < first + length)
     return keep
 
 
-def _best_run(counts: np.ndarray, length: int) -> int:
+def best_run(counts: np.ndarray, length: int) -> int:
     """Return the start of the fullest run, and among near ties that of the most central."""
     totals = np.cumsum(np.r_[0, counts])
     sums = totals[length:] - totals[:-length]

@@ -44,11 +44,12 @@ def choose_smoothness(start: GridModel, grid: Grid, plan: Plan) -> GridModel:
     fits = []
     for nu in (0.5, 1.5):
         kernels = (matern(grid.levels[0], nu), *start.kernels[1:])
-        fits.append(_trial_fit(replace(start, kernels=kernels), parts, plan))
+        fits.append(trial_fit(replace(start, kernels=kernels), parts, plan))
     return max(fits, key=lambda fit: evidence(fit, parts, replace(plan, logdet="auto")))
 
 
-def _trial_fit(start: GridModel, parts: Parts, plan: Plan) -> GridModel:
+def trial_fit(start: GridModel, parts: Parts, plan: Plan) -> GridModel:
+    """Learn quickly and quietly, for a comparison with another model."""
     plan_of = partial(plan_part, plan=replace(plan, logdet="auto"))
     return learn_by_newton(Learner(30, centre=start.theta), start, [parts], plan_of)
 
@@ -59,7 +60,7 @@ def joint_predicts_better(product: GridModel, joint: GridModel, grid: Grid, plan
     Likelihoods would mostly compare the models at the range of one cell, not across a cloud.
     """
     sample = grid.subset(window(grid, TRIAL_CELLS))
-    product = _trial_fit(product, [sample.subset(window(sample, FIRST_CELLS))], plan)
+    product = trial_fit(product, [sample.subset(window(sample, FIRST_CELLS))], plan)
     hidden = _shifted_gaps(sample, grid)
     plan = replace(plan, tol=0.01, max_solver_iter=TRIAL_ITERATIONS)
     errors = []

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._inference.posterior import Posterior
+from ..._inference.posterior import Posterior, user_moments
 from ..._linalg.backend import Array, to_host
 from ..._linalg.chunked import is_dask
 from ..._linalg.operators import Kronecker, multiply_along
@@ -54,7 +54,7 @@ def predict_on_grid(
     for some in blocks(size, CHUNK_CELLS):
         cells = np.unravel_index(np.arange(some.start, some.stop), shape)
         X = np.column_stack([axis[levels] for axis, levels in zip(axes, cells, strict=True)])
-        moments = target_map.moments(*posterior.moments(X, spread, include_noise))
+        moments = user_moments(posterior, target_map, X, spread, include_noise)
         for result, found in zip(results, moments, strict=True):
             result.reshape(size, -1)[some] = found
     return list(map(target_map.shaped, results))
@@ -69,6 +69,8 @@ class _Slabs:
     variance: SlabVariance | None
     target_map: TargetMap
     dtype: np.dtype
+    spread: bool = False
+    include_noise: bool = True
 
     @classmethod
     def of(
@@ -86,20 +88,34 @@ class _Slabs:
         entries = sum(len(axis) * len(known) for axis, known in pairs)
         levels = [snap(axis, np.sort(known[:, 0]))[:, None] for axis, known in pairs]
         if isinstance(solver, StreamedSolver) and entries <= 2**29:
-            variance = solver.slab_variance(levels, include_noise) if spread else None
-            return cls(*solver.mean_terms(levels), variance, target_map, dtype)
+            # Under a warp, even the mean depends on the variance.
+            variance = solver.slab_variance(levels) if spread or target_map.warped else None
+            return cls(
+                *solver.mean_terms(levels), variance, target_map, dtype, spread, include_noise
+            )
         stored = isinstance(solver, GridSolver) and not solver.plan.matrix_free
-        if not stored or spread or len(grid.factors) != len(axes) or entries > 2**27:
+        if (
+            not stored
+            or spread
+            or target_map.warped
+            or len(grid.factors) != len(axes)
+            or entries > 2**27
+        ):
             return None
         (cross,) = solver.cross(Cells((*levels, *grid.levels[len(axes) :]), (), grid.factors))
         return cls(cross, solver.weights[0, ...], None, target_map, dtype)
 
     def __call__(self, rows: slice) -> list[np.ndarray]:
-        """Return the mean of some rows and, if there is a ``variance``, the standard deviation."""
+        """Return the mean of some rows and, if ``spread``, the standard deviation."""
         first, *rest = self.product.factors
         mean = to_host(Kronecker(tuple(rest)) @ multiply_along(first[rows, :], self.weights, 0))
-        moments = self.target_map.moments(mean, self.variance(rows) if self.variance else None)
-        return [values.astype(self.dtype, copy=False) for values in moments]
+        if self.variance is None:
+            moments = self.target_map.moments(mean, None)
+        elif self.include_noise:
+            moments = self.target_map.moments(mean, self.variance(rows) + self.variance.noise)
+        else:
+            moments = self.target_map.moments(mean, self.variance(rows), self.variance.noise)
+        return [values.astype(self.dtype, copy=False) for values in moments[: 1 + self.spread]]
 
     def as_dask_arrays(self, shape: tuple[int, ...], spread: bool) -> list[Any]:
         import dask
@@ -115,5 +131,7 @@ class _Slabs:
             ]
             return dask.array.concatenate(chunks)
 
-        mean = lazily(replace(self, variance=None))
+        mean = lazily(
+            replace(self, spread=False, variance=self.variance if self.target_map.warped else None)
+        )
         return [mean, lazily(self)] if spread else [mean]

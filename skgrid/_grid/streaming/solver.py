@@ -159,13 +159,11 @@ class StreamedSolver(Solver):
             result[some] -= to_host(rotated.product_at(cores * self._shrinkage, points.cells))
         return result + sum(np.outer(moves, moves) for moves in self._moves(rotated, points))
 
-    def slab_variance(self, levels: Sequence[np.ndarray], include_noise: bool) -> SlabVariance:
+    def slab_variance(self, levels: Sequence[np.ndarray]) -> SlabVariance:
         rotated = self._rotated(levels, self._leading[0])
         priors = [diagonal(kernel, x) for kernel, x in zip(self.model.kernels, levels, strict=True)]
         priors[0] = self.model.amplitude * priors[0]
-        return SlabVariance(
-            priors, rotated, self._shrinkage, self.draws, include_noise * self.model.noise
-        )
+        return SlabVariance(priors, rotated, self._shrinkage, self.draws, self.model.noise)
 
     def log_likelihood(self) -> float:
         noise = self.model.noise
@@ -191,7 +189,7 @@ class SlabVariance:
     rotated: Kronecker
     shrinkage: Array
     draws: list[Array]
-    noise: float
+    noise: Any
 
     def __call__(self, rows: slice) -> np.ndarray:
         first, *rest = self.rotated.factors
@@ -202,4 +200,4 @@ class SlabVariance:
         variance = remaining(outer([self.priors[0][rows], *self.priors[1:]]), explained)
         for draw in self.draws:
             variance += to_host(moves @ backend.array(draw))[0] ** 2 / len(self.draws)
-        return variance + self.noise
+        return variance

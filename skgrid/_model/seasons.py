@@ -1,0 +1,165 @@
+"""Reading the ``seasons`` argument, and adding seasons to a kernel."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from datetime import timedelta
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from sklearn.gaussian_process.kernels import ConstantKernel, ExpSineSquared, Kernel, Matern
+
+from .._tables.columns import Column, read_column
+from .._tables.frames import single_column
+from .._tables.keys import Keys
+from .._tables.table import Table
+from ..kernels import OnColumns
+from .defaults import default_kernel, leaves
+from .periods import find_periods
+
+UNITS = {
+    ("s", "sec", "second"): 1 / 86_400,
+    ("min", "minute"): 1 / 1_440,
+    ("h", "hr", "hour"): 1 / 24,
+    ("d", "day"): 1.0,
+    ("w", "week"): 7.0,
+    ("month",): 365.25 / 12,
+    ("y", "yr", "year"): 365.25,
+}
+"""In days. A bare "m" could be a minute or a month, so it is not among them."""
+
+
+@dataclass(frozen=True)
+class Seasons:
+    """Periods along one column of ``X``, in its units, which for dates are days."""
+
+    column: int = 0
+    periods: tuple[float, ...] = ()
+
+    def __bool__(self) -> bool:
+        return bool(self.periods)
+
+
+def time_column(columns: Sequence[Column], rows: np.ndarray) -> int | None:
+    """Return the column of dates or durations with the most values, or else the only number."""
+    dated = [j for j, column in enumerate(columns) if column.kind in ("date", "duration")]
+    if dated:
+        return max(dated, key=lambda j: len(np.unique(rows[:, j])))
+    numbers = [j for j, c in enumerate(columns) if c.kind == "number" and np.ptp(rows[:, j])]
+    return numbers[0] if len(numbers) == 1 else None
+
+
+def settle_seasons(
+    asked: Any,
+    columns: Sequence[Column],
+    column: int | None,
+    sample: Callable[[int], tuple[np.ndarray, np.ndarray, np.ndarray]],
+    search: bool,
+) -> Seasons:
+    """Return the seasons that were asked for, or for "auto" those that a ``search`` finds.
+
+    ``sample`` gives the times in a column, the number of each one's series, and the values. With no
+    ``column`` that is plainly time, given periods are along the last column of numbers.
+    """
+    automatic = isinstance(asked, str) and asked == "auto"
+    if asked is None or (automatic and (column is None or not search)):
+        return Seasons()
+    if column is None:
+        column = max((j for j, own in enumerate(columns) if own.kind == "number"), default=None)
+    if column is None:
+        raise ValueError("seasons needs a column of dates or numbers, but X has only labels.")
+    times, series, values = sample(column)
+    if automatic:
+        return Seasons(
+            column, tuple(find_periods(times, series, values, columns[column].kind != "number"))
+        )
+    several = isinstance(asked, Iterable) and not isinstance(asked, str)
+    periods = sorted(
+        {_read_period(one, columns[column]) for one in (asked if several else [asked])}
+    )
+    distinct = np.unique(times)
+    span = np.ptp(distinct) + (np.median(np.diff(distinct)) if len(distinct) > 1 else 0)
+    if periods and periods[-1] > 1.001 * span:
+        raise ValueError(
+            f"seasons has a period of {periods[-1]:g}, but {columns[column].title} spans only "
+            f"{span:g}. The data must hold a whole cycle. Dates count in days."
+        )
+    return Seasons(column, tuple(periods))
+
+
+def seasons_of_table(asked: Any, table: Table, search: bool) -> Seasons:
+    """Settle the seasons of rows with no grid. Each output and label is a series of its own."""
+    columns = table.input_columns
+
+    def sample(column: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        rows = table.observations().inputs
+        labels = [rows[:, j] for j, own in enumerate(columns) if own.kind == "label"]
+        series = Keys.of_rows(np.column_stack([table.outputs, *labels]))
+        if 50 * series.count > len(rows):
+            series = Keys.of(table.outputs)
+        return rows[:, column], series.codes, table.values
+
+    return settle_seasons(asked, columns, time_column(columns, table.inputs), sample, search)
+
+
+def _read_period(period: Any, column: Column) -> float:
+    days = None
+    if isinstance(period, str):
+        match = re.fullmatch(r"\s*(\d*\.?\d*)\s*([a-z]+?)s?\s*", period.lower())
+        size = next((UNITS[names] for names in UNITS if match and match[2] in names), None)
+        days = size * float(match[1].rstrip(".") or 1) if match and size else None
+    elif isinstance(period, timedelta | np.timedelta64):
+        days = read_column(Column("", owner="seasons"), single_column([period], "seasons"))[1][0]
+    if days is not None and column.kind == "number":
+        raise ValueError(
+            f"seasons has the duration {period!r}, but {column.title} holds numbers. Give the "
+            "period as a number in that column's units."
+        )
+    length = period if days is None else days
+    if isinstance(length, bool) or not isinstance(length, Real) or not 0 < float(length) < np.inf:
+        raise ValueError(
+            f"seasons has the period {period!r}, which cannot be read. Give a positive number, or "
+            "a duration such as '12h', '1D', '7D' or '365.25D'."
+        )
+    return float(length)
+
+
+def periodic(period: float, column: int) -> Kernel:
+    """Return a kernel that repeats exactly, and whose sharpness is learned."""
+    return OnColumns(ExpSineSquared(1.0, period, (0.02, 30.0), "fixed"), [column])
+
+
+def seasonal_terms(seasons: Seasons, columns: Sequence[Column], rows: np.ndarray) -> list[Kernel]:
+    """Return a kernel for each season: a cycle that may change slowly, and by place."""
+    terms = []
+    for period in seasons.periods:
+        slow = default_kernel(columns, rows)
+        for part, own in leaves(slow, list(range(len(columns)))):
+            if isinstance(part, Matern) and seasons.column in own:
+                span = np.ptp(rows[:, seasons.column])
+                _set_length_scale(part, own.index(seasons.column), span, 2 * period)
+        terms.append(periodic(period, seasons.column) * slow)
+    return terms
+
+
+def _set_length_scale(kernel: Matern, position: int, start: float, least: float) -> None:
+    """A cycle that could change within two periods would be no season."""
+    scales = np.array(kernel.length_scale, ndmin=1)
+    bounds = np.array(kernel.length_scale_bounds, ndmin=2)
+    scales[position] = max(start, 2 * least)
+    bounds[position, 0] = least
+    single = len(scales) == 1
+    kernel.length_scale = float(scales[0]) if single else scales
+    kernel.length_scale_bounds = tuple(bounds[0].tolist()) if single else bounds
+
+
+def with_seasons(
+    kernel: Kernel, seasons: Seasons, columns: Sequence[Column], rows: np.ndarray
+) -> Kernel:
+    """Add each season to a kernel, with an amplitude of its own."""
+    for term in seasonal_terms(seasons, columns, rows):
+        kernel = kernel + ConstantKernel(0.5, (1e-6, 1e4)) * term
+    return kernel
