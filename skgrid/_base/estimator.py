@@ -45,6 +45,8 @@ COMMON_CONSTRAINTS: dict[str, Any] = {
     "normalize_y": ["boolean"],
     "optimizer": [AUTO, None],
     "seasons": "no_validation",
+    "trend": [one_of("auto", "linear"), "array-like", None],
+    "noise_model": [one_of("auto", "constant", "varying")],
     "warp": [one_of("auto", "log"), Interval(Real, 0, None, closed="left"), None],
     "max_iter": [COUNT, None],
     "tol": [POSITIVE],
@@ -131,6 +133,14 @@ class Estimator(BaseEstimator):
         """Build the posterior from the attributes of a fitted model. It must be quick."""
         raise NotImplementedError
 
+    def _adjusted(self, posterior: Any, state: dict[str, Any]) -> Any:
+        """Put back what was taken out of the targets before the method saw them."""
+        return posterior
+
+    def _describe_additions(self) -> Iterator[str]:
+        """Yield the lines of `summary` on that."""
+        return iter(())
+
     def _plan(self, solver: str, **choices: Any) -> Plan:
         """Return the plan that the arguments ask for."""
         # max_iter limits the optimiser if there is one, and else the solver.
@@ -156,6 +166,16 @@ class Estimator(BaseEstimator):
         """Whether an "auto" argument may add to the model. It never adds to a user's own."""
         return self.kernel is None and self.optimizer is not None
 
+    def _allow_for_learning(self, model: Any, n_observations: int) -> Any:
+        """Widen a default model by Akaike's ``(n + k) / (n − k)``, for its ``k`` learned values.
+
+        They fit the training rows better than new ones, which shows in a small table.
+        """
+        share = min((len(model.theta) + 1) / n_observations, 1 / 3)
+        return (
+            model.widened((1 + share) / (1 - share)) if self._searching and share > 0.005 else model
+        )
+
     def _describe(self) -> Iterator[str]:
         """Yield the lines of `summary` after the first."""
         raise NotImplementedError
@@ -170,7 +190,9 @@ class Estimator(BaseEstimator):
             A few lines of text. Length scales are in the units of ``X``, or in days.
         """
         check_is_fitted(self)
-        return Summary("\n".join([type(self).__name__, *self._describe()]))
+        return Summary(
+            "\n".join([type(self).__name__, *self._describe(), *self._describe_additions()])
+        )
 
     def _adopt(self, schema: Schema, fitted: dict[str, Any], posterior: Any = None) -> None:
         """Replace the previous fit in one step, so that a failure leaves it whole."""
@@ -178,7 +200,7 @@ class Estimator(BaseEstimator):
         fitted["n_features_in_"] = len(schema.columns)
         if schema.names:
             fitted["feature_names_in_"] = np.array(schema.names, dtype=object)
-        fitted["_posterior"] = posterior or self._restore(fitted)
+        fitted["_posterior"] = self._adjusted(posterior or self._restore(fitted), fitted["_state"])
         kept = {name: value for name, value in vars(self).items() if not name.endswith("_")}
         self.__dict__ = kept | fitted
 
@@ -205,7 +227,13 @@ class Estimator(BaseEstimator):
         if not hasattr(self, "_state"):
             return
         # A model from before these were added has none of them.
-        unused: dict[str, Any] = {"seasons": [], "warp": None, "between_series": "kernel"}
+        unused: dict[str, Any] = {
+            "seasons": [],
+            "warp": None,
+            "between_series": "kernel",
+            "trend": None,
+            "noise_model": "constant",
+        }
         for name, nothing in unused.items():
             if hasattr(self, name):
                 self.__dict__.setdefault(f"{name}_", nothing)
@@ -221,4 +249,4 @@ class Estimator(BaseEstimator):
             )
             self._state["plan"] = plan = replace(plan, device="cpu")
         with using(plan.device):
-            self._posterior = self._restore(self.__dict__)
+            self._posterior = self._adjusted(self._restore(self.__dict__), self._state)

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from numbers import Real
 from typing import Any, Self
 
 import numpy as np
 import scipy.special
 from numpy.typing import ArrayLike
-from sklearn.base import MultiOutputMixin, RegressorMixin
+from sklearn.base import MultiOutputMixin, RegressorMixin, clone
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
@@ -20,7 +21,9 @@ from .._linalg.parallel import in_parallel
 from .._plan.memory import require_memory
 from .._tables.schema import Schema, read_numbers
 from .._tables.table import Table, read_table, read_weights, require_length
-from .estimator import Estimator, on_device, require_count, seed_from
+from .additions import WithAdditions
+from .estimator import on_device, require_count, seed_from
+from .known_errors import AGREEMENT, MOST_FITS, known_variances, next_noise, read_noise_std
 
 
 @contextmanager
@@ -34,23 +37,26 @@ def explain_failures() -> Iterator[None]:
         ) from error
 
 
-class Regressor(MultiOutputMixin, RegressorMixin, Estimator):
+class Regressor(MultiOutputMixin, RegressorMixin, WithAdditions):
     """A subclass provides ``_fit`` and ``_restore``."""
 
-    normalize_y: bool
     warp: Any
     noise_: Any
     warp_: Any
     _may_take_logs = True
     """False where later rows are warped too, since a zero among them would have no logarithm."""
+    _reads_globe = False
+    """Whether the default kernel treats columns named as latitude and longitude as such."""
     _posterior: Posterior
 
-    def _fit(self, table: Table) -> tuple[dict[str, Any], Posterior | None]:
-        """Return the fitted attributes, and the posterior if the fit has already built it."""
-        raise NotImplementedError
-
     @on_device
-    def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: ArrayLike | None = None,
+        noise_std: ArrayLike | None = None,
+    ) -> Self:
         """Learn the hyperparameters, and condition on the data.
 
         Parameters
@@ -61,16 +67,51 @@ class Regressor(MultiOutputMixin, RegressorMixin, Estimator):
             Targets, with NaN where one was not measured.
         sample_weight : array-like of shape (n_samples,), default=None
             A weight divides its row's white noise variance. Zero drops the row.
+        noise_std : float or array-like of shape (n_samples,), default=None
+            Each row's known measurement error, in the units of ``y``, which must be one column. It
+            adds to the learned noise. Error bars for new rows include only the learned noise.
 
         Returns
         -------
         self
         """
+        if noise_std is not None:
+            return self._fit_with_known_errors(X, y, sample_weight, noise_std)
         return self._fit_table(self._read(X, y, sample_weight))
+
+    def _fit_with_known_errors(self, X: Any, y: Any, sample_weight: Any, noise_std: Any) -> Self:
+        plain = self._read(X, y, sample_weight)
+        if plain.n_outputs > 1 or not self._is_gaussian:
+            raise ValueError("noise_std needs one column of y, and a Gaussian likelihood.")
+        power = None if self.warp == "auto" else self._power(plain)
+        plain = plain.warped(power)
+        values = read_numbers(y, "y")[1].ravel()
+        known = known_variances(read_noise_std(noise_std, len(values)), values, power)
+        known /= plain.target_map.scale**2
+        weights = read_weights(sample_weight, len(values))
+        trial = clone(self)
+        noise = float(np.median(known[~np.isnan(values)])) or 0.1 * plain.unit
+        tried: list[tuple[float, float]] = []
+        for _ in range(MOST_FITS):
+            table = self._read(X, y, weights * noise / (noise + weights * known)).warped(power)
+            trial._fit_warped(replace(table.normalised_by(plain.target_map), uneven_noise=True))
+            tried.append((noise, float(trial.noise_)))
+            miss = abs(np.log(tried[-1][1] / noise))
+            if miss <= (AGREEMENT if self.optimizer else 1e-12):
+                break
+            noise = next_noise(tried)
+        fitted = {k: v for k, v in vars(trial).items() if k.endswith("_") or k == "_state"}
+        self._adopt(plain.schema, fitted)
+        return self
 
     def _read(self, X: Any, y: Any, sample_weight: Any) -> Table:
         return read_table(
-            X, y, sample_weight, normalize=self.normalize_y, owner=type(self).__name__
+            X,
+            y,
+            sample_weight,
+            normalize=self.normalize_y,
+            owner=type(self).__name__,
+            globe=self._reads_globe and self._searching,
         )
 
     def _power(self, table: Table) -> float | None:
@@ -81,19 +122,20 @@ class Regressor(MultiOutputMixin, RegressorMixin, Estimator):
 
     def _fit_table(self, table: Table) -> Self:
         with explain_failures():
-            table = table.warped(self._power(table))
-            if self.optimizer is not None:
-                table = table.mute_constant_outputs()
-            fitted, posterior = self._fit(table)
-        state = fitted["_state"]
-        state.setdefault("target_map", table.target_map)
-        state["likelihood_offset"] = table.log_weight_change / 2
+            return self._fit_warped(table.warped(self._power(table)))
+
+    def _fit_warped(self, table: Table) -> Self:
+        with explain_failures():
+            fitted, posterior = self._fit_in_steps(table)
         self._adopt(table.schema, fitted, posterior)
         return self
 
     def _adopt(self, schema: Schema, fitted: dict[str, Any], posterior: Any = None) -> None:
         state = fitted["_state"]
         fitted["warp_"] = state["target_map"].warp
+        trend = state.get("trend")
+        fitted["trend_"] = trend and trend.report(schema.columns, state["target_map"])
+        fitted["noise_model_"] = "varying" if state.get("noise_model") else "constant"
         if "seasons" in state:
             fitted["seasons_"] = list(state["seasons"].periods)
         super()._adopt(schema, fitted, posterior)

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
-from .._model.defaults import leaves, length_scales
+from .._model.defaults import leaves, length_scales, mapped_parts
 from .._model.seasons import Seasons
 from .._tables.columns import Column
 from .._tables.targets import TargetMap
+from ..kernels import Sphere
 
 
 class Summary(str):
@@ -31,6 +32,13 @@ def length_scale_lines(kernel: Kernel, columns: Sequence[Column]) -> Iterator[st
         if scales:
             unit = " days" if column.kind in ("date", "duration") else ""
             yield f"  length scale of {column.name}: {listed(scales)}{unit}"
+    for part, own, lengths in mapped_parts(kernel, len(columns)):
+        names = ", ".join(str(columns[j].name) for j in own)
+        if isinstance(part, Sphere):
+            yield f"  length scale of {names} on the globe: {lengths[0]:.5g} km"
+        else:
+            angles = listed(np.degrees(part._angles()))
+            yield f"  length scales of {names}, turned by {angles} degrees: {listed(lengths)}"
 
 
 def kernel_lines(kernel: Kernel, columns: Sequence[Column]) -> Iterator[str]:

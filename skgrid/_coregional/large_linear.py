@@ -77,6 +77,13 @@ class LargeLinearGP(WithLikelihood):
     warp : "auto", None, "log" or float, default="auto"
         Model a Box-Cox power of ``y``. Results come back in the units of ``y``, and never below
         zero. "auto" warps skewed values of zero or more, but not with a given ``kernel``.
+    trend : "auto", None, "linear" or list of columns, default="auto"
+        Linear terms and label effects, with their uncertainty in the error bars. "linear" takes
+        every column with up to 30 labels. "auto" takes the lines and mild curves that the data
+        clearly show, but none with a given ``kernel``.
+    noise_model : {"auto", "constant", "varying"}, default="auto"
+        Whether the white noise is a smooth function of the inputs. "auto" lets it vary if
+        leave-one-out errors clearly do, but not with a given ``kernel``.
     optimizer : {"auto", "adadelta", None}, default="auto"
         "auto" takes Newton steps on the exact likelihood, of patches if the data is large.
         "adadelta" is the paper's method. None keeps everything as given.
@@ -116,6 +123,11 @@ class LargeLinearGP(WithLikelihood):
         The periods that the model has, in the units of the time column, or in days.
     warp_ : None, "log" or float
         The warp that was used.
+    trend_ : Bunch or None
+        The trend's ``names``, ``coef`` and ``std_err``, in the units of ``X`` and the warped ``y``.
+        A term that cannot be told from others has an infinite standard error.
+    noise_model_ : {"constant", "varying"}
+        Which was used. If "varying", ``noise_`` is the mean over the training rows.
     n_iter_ : int
         The most optimiser steps that a stage of learning took, and at least 1.
     n_features_in_ : int
@@ -168,6 +180,8 @@ class LargeLinearGP(WithLikelihood):
         solver: str = "auto",
         seasons: Any = "auto",
         warp: Any = "auto",
+        trend: Any = "auto",
+        noise_model: str = "auto",
         optimizer: str | None = "auto",
         max_iter: int | None = None,
         tol: float = 1e-4,
@@ -189,6 +203,8 @@ class LargeLinearGP(WithLikelihood):
         self.solver = solver
         self.seasons = seasons
         self.warp = warp
+        self.trend = trend
+        self.noise_model = noise_model
         self.optimizer = optimizer
         self.max_iter = max_iter
         self.tol = tol

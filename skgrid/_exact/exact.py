@@ -15,6 +15,7 @@ from .._base.summary import kernel_lines, noise_lines, season_lines, solver_line
 from .._inference.dense import DenseSolver
 from .._inference.learning import Learner
 from .._inference.posterior import Posterior
+from .._inference.shapes import best_kernel
 from .._inference.solver import Independent
 from .._model.kernel_model import KernelModel
 from .._model.seasons import seasons_of_table
@@ -56,6 +57,13 @@ class ExactGP(WithLikelihood):
     warp : "auto", None, "log" or float, default="auto"
         Model a Box-Cox power of ``y``. Results come back in the units of ``y``, and never below
         zero. "auto" warps skewed values of zero or more, but not with a given ``kernel``.
+    trend : "auto", None, "linear" or list of columns, default="auto"
+        Linear terms and label effects, with their uncertainty in the error bars. "linear" takes
+        every column with up to 30 labels. "auto" takes the lines and mild curves that the data
+        clearly show, but none with a given ``kernel``.
+    noise_model : {"auto", "constant", "varying"}, default="auto"
+        Whether the white noise is a smooth function of the inputs. "auto" lets it vary if
+        leave-one-out errors clearly do, but not with a given ``kernel``.
     optimizer : {"auto", None}, default="auto"
         "auto" takes Newton steps on the marginal likelihood: past 20,000 rows, on that of a
         thin sample and four dense patches. None keeps everything as given.
@@ -87,6 +95,11 @@ class ExactGP(WithLikelihood):
         The periods that the model has, in the units of the time column, or in days.
     warp_ : None, "log" or float
         The warp that was used.
+    trend_ : Bunch or None
+        The trend's ``names``, ``coef`` and ``std_err``, in the units of ``X`` and the warped ``y``.
+        A term that cannot be told from others has an infinite standard error.
+    noise_model_ : {"constant", "varying"}
+        Which was used. If "varying", ``noise_`` is the mean over the training rows.
     n_iter_ : int
         The most optimiser steps that a stage of learning took, and at least 1.
     n_features_in_ : int
@@ -109,6 +122,8 @@ class ExactGP(WithLikelihood):
         "variance": [one_of("auto", "exact", "neighbors")],
     }
 
+    _reads_globe = True
+
     def __init__(
         self,
         kernel: Kernel | None = None,
@@ -119,6 +134,8 @@ class ExactGP(WithLikelihood):
         normalize_y: bool = True,
         seasons: Any = "auto",
         warp: Any = "auto",
+        trend: Any = "auto",
+        noise_model: str = "auto",
         optimizer: str | None = "auto",
         max_iter: int | None = None,
         tol: float = 1e-4,
@@ -135,6 +152,8 @@ class ExactGP(WithLikelihood):
         self.normalize_y = normalize_y
         self.seasons = seasons
         self.warp = warp
+        self.trend = trend
+        self.noise_model = noise_model
         self.optimizer = optimizer
         self.max_iter = max_iter
         self.tol = tol
@@ -148,7 +167,10 @@ class ExactGP(WithLikelihood):
         labelled = table.schema.labelled
         parts = table.observations().by_output()
         seasons = seasons_of_table(self.seasons, table, self._searching)
-        model = KernelModel.starting(self.kernel, self.noise, table).with_seasons(seasons, table)
+        model = KernelModel.starting(self.kernel, self.noise, table)
+        if self._searching and not seasons:
+            model = replace(model, kernel=best_kernel(model.kernel, table))
+        model = model.with_seasons(seasons, table)
         plan = self._settle(model.kernel, table.inputs, [len(part) for part in parts])
         learner = Learner(1)
         if self.optimizer is not None and table.informative:
@@ -159,6 +181,7 @@ class ExactGP(WithLikelihood):
             model = model.oriented(parts[0])
             with self._learner(model) as learner:
                 model = learn_kernel(learner, model, parts, whole, plan, labelled)
+            model = self._allow_for_learning(model, int(table.counts.sum()))
         parts = table.final_observations().by_output()
         solvers = [self._solver(model, part, plan, labelled) for part in parts]
         state = {

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
@@ -12,7 +13,7 @@ from sklearn.neighbors import KDTree, NearestNeighbors
 from .._linalg.backend import Backend, squared_distances, to_host
 from .._linalg.caching import cached_property
 from .._linalg.threads import blocks
-from .._model.defaults import column_spreads, length_scales, season_factors
+from .._model.defaults import column_spreads, length_scales, mapped_parts, season_factors
 from .._plan import thresholds
 from .._tables.keys import Keys, members_of
 from ..kernels._evaluate import evaluate
@@ -32,6 +33,8 @@ class Metric:
     """For each column of labels, about half the squared distance between two different ones."""
     cycles: Sequence[tuple[int, float, float]] = ()
     """The column, period and length scale of each season, whose phase is a place on a circle."""
+    mapped: Sequence[tuple[Any, list[int], np.ndarray]] = ()
+    """As from `mapped_parts`."""
 
     @classmethod
     def of(cls, kernel: Kernel, rows: np.ndarray, labelled: Sequence[int]) -> Metric:
@@ -41,10 +44,11 @@ class Metric:
         spreads = column_spreads(some)
         scales = np.array([min(own, default=np.inf) for own in found])
         labels = {j: _label_distance(kernel, some, j) for j in labelled if not found[j]}
-        if np.isinf(scales).all():
+        mapped = mapped_parts(kernel, rows.shape[1])
+        if np.isinf(scales).all() and not mapped:
             scales = np.where(np.isin(np.arange(len(scales)), labelled), np.inf, spreads)
         cycles = [(own[0], k.periodicity, k.length_scale) for k, own in season_factors(kernel)]
-        return cls(np.median(some, axis=0), scales, labels, cycles)
+        return cls(np.median(some, axis=0), scales, labels, cycles, mapped)
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         parts = [((rows - self.centre) / self.scales)[:, np.isfinite(self.scales)]]
@@ -56,6 +60,7 @@ class Metric:
         for column, period, scale in self.cycles:
             angles = 2 * np.pi * (rows[:, [column]] - self.centre[column]) / period
             parts += [np.sin(angles) / scale, np.cos(angles) / scale]
+        parts += [part._places(rows[:, own]) / scales for part, own, scales in self.mapped]
         return np.hstack(parts)
 
 

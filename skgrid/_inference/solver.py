@@ -68,6 +68,10 @@ class LinearSolver(Solver):
         """Return the exact posterior variance, which may take a solve for each point."""
         raise NotImplementedError
 
+    def at_observations(self, weights: Array) -> Array:
+        """Return weights as one number for each observation."""
+        return weights
+
     @abstractmethod
     def log_determinant(self) -> float: ...
 

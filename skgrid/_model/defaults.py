@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,11 @@ from sklearn.gaussian_process import kernels as sk
 from .._plan import thresholds
 from .._tables.columns import Column
 from .._tables.keys import Keys
-from ..kernels import Coregional, Nugget, OnColumns
+from ..kernels import Coregional, Nugget, OnColumns, Rotated, Sphere
 from ..kernels._evaluate import evaluate
 
+WIDEST_FLAT_REGION = 90.0
+"""In degrees of longitude."""
 LEAST_KAPPA = 1e-4
 """Outputs that are copies of each other would else lead learning down an endless valley."""
 
@@ -39,10 +42,42 @@ def coregional(n_levels: int) -> Coregional:
     return Coregional(n_levels, rank=min(max(1, n_levels // 2), 4), kappa_bounds=(LEAST_KAPPA, 1e4))
 
 
-def default_kernel(columns: Sequence[Column], rows: np.ndarray, nu: float = 1.5) -> sk.Kernel:
+@dataclass(frozen=True)
+class Shape:
+    """The form of the default kernel on numbers."""
+
+    nu: float = 1.5
+    rotated: bool = False
+    two_scales: bool = False
+
+    def kernel(self, start: sk.Matern) -> sk.Kernel:
+        kernel = with_smoothness(start, self.nu)
+        if self.two_scales:
+            kernel += sk.ConstantKernel(0.1) * shortened(kernel, 0.1)
+        return kernel
+
+
+def _on_numbers(
+    columns: Sequence[Column], rows: np.ndarray, shape: Shape
+) -> Iterator[tuple[list[int], sk.Kernel]]:
+    """Yield a kernel on the globe if the region is wide enough to bend, and one on the rest."""
+    numbers = [j for j, column in enumerate(columns) if column.kind != "label"]
+    places = [j for j in numbers if columns[j].latitude]
+    places += [j for j in numbers if columns[j].west is not None]
+    if len(places) == 2 and np.ptp(rows[:, places[1]]) > WIDEST_FLAT_REGION:
+        yield places, Sphere(shape.kernel(sk.Matern(2000.0, (0.01, 1e6))))
+        numbers = [j for j in numbers if j not in places]
+    if numbers:
+        kernel = shape.kernel(matern(rows[:, numbers]))
+        yield numbers, Rotated(kernel) if shape.rotated and len(numbers) in (2, 3) else kernel
+
+
+def default_kernel(
+    columns: Sequence[Column], rows: np.ndarray, shape: Shape | None = None
+) -> sk.Kernel:
     """Return a Matérn kernel on numbers and dates, times a kernel for each column of labels."""
     numbers = [j for j, column in enumerate(columns) if column.kind != "label"]
-    parts = [(numbers, matern(rows[:, numbers], nu))] if numbers else []
+    parts = list(_on_numbers(columns, rows, shape or Shape()))
     for j, column in enumerate(columns):
         if column.kind == "label":
             few = 1 < len(column.labels) <= thresholds.MOST_COREGIONAL_LEVELS
@@ -50,7 +85,9 @@ def default_kernel(columns: Sequence[Column], rows: np.ndarray, nu: float = 1.5)
             few = few and not _has_coordinates(rows[:, j], rows[:, numbers])
             shared = sk.ConstantKernel(0.5, "fixed") + Nugget(0.5)
             parts.append(([j], coregional(len(column.labels)) if few else shared))
-    first, *rest = (k if len(own) == len(columns) else OnColumns(k, own) for own, k in parts)
+    first, *rest = (
+        k if own == list(range(len(columns))) else OnColumns(k, own) for own, k in parts
+    )
     for kernel in rest:
         first = first * kernel
     return first
@@ -110,6 +147,16 @@ def length_scales(kernel: sk.Kernel, n_columns: int) -> list[list[float]]:
     return found
 
 
+def mapped_parts(kernel: sk.Kernel, n_columns: int) -> list[tuple[Any, list[int], np.ndarray]]:
+    """List the kernels with coordinates of their own, their columns, and their length scales."""
+    found = []
+    for part, columns in leaves(kernel, list(range(n_columns))):
+        if isinstance(part, Sphere | Rotated):
+            inner = length_scales(part.kernel, 3 if isinstance(part, Sphere) else len(columns))
+            found.append((part, columns, np.array([min(own, default=np.inf) for own in inner])))
+    return found
+
+
 def split_by_column(kernel: Any, count: int) -> list[Any] | None:
     """Return a kernel for each column, or None if the kernel needs them all at once, or is None."""
     if not isinstance(kernel, sk.Kernel):
@@ -122,9 +169,9 @@ def split_by_column(kernel: Any, count: int) -> list[Any] | None:
         first, *rest = (sk.RBF(float(s), b) for s, b in zip(inner.length_scale, each, strict=True))
         return [kernel.k1 * first if scaled else first, *rest]
     parts = (part for part, _ in leaves(kernel, list(range(count))))
-    whole = any(getattr(part, "anisotropic", False) for part in parts) or "OnColumns" in repr(
-        kernel
-    )
+    whole = any(
+        getattr(part, "anisotropic", False) or isinstance(part, Sphere | Rotated) for part in parts
+    ) or "OnColumns" in repr(kernel)
     return None if whole else [kernel] * count
 
 

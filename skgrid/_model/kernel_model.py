@@ -82,6 +82,10 @@ class KernelModel(Model):
         columns = range(data.inputs.shape[1])
         return replace(self, kernel=oriented(self.kernel, columns, data.inputs, data.values))
 
+    def widened(self, factor: float) -> KernelModel:
+        """Multiply every variance by ``factor``, which leaves the posterior mean as it is."""
+        return replace(self, amplitude=self.amplitude * factor, noise=self.noise * factor)
+
     def with_seasons(self, seasons: Seasons, table: Table) -> KernelModel:
         kernel = with_seasons(self.kernel, seasons, table.input_columns, table.inputs)
         return replace(self, kernel=kernel)

@@ -13,7 +13,7 @@ CALENDAR = (1.0, 7.0, 365.25)
 CALENDAR_PEAK = 15.0
 """How far a calendar period's power must stand above its neighbours'. Chance gives 1 in 1,000."""
 FREE_PEAK = 50.0
-"""The same for any other period, of which there are thousands to be tried."""
+"""The same for any other period, of which thousands are tried. Many series need half of it."""
 FEWEST_CYCLES = 6
 """For a period that the calendar does not suggest. A smooth curve can mimic a few cycles."""
 MOST_SERIES = 64
@@ -119,7 +119,8 @@ class _Spectrum:
         tops = tops[
             np.argsort(-self.power[tops] / np.sin(np.pi * tops / (2 * len(self.power))) ** 2)
         ]
-        top = next((top for top in tops[:200] if self.peak(top / self.FINENESS) > FREE_PEAK), None)
+        least = FREE_PEAK * (1 + 1 / len(table)) / 2
+        top = next((top for top in tops[:200] if self.peak(top / self.FINENESS) > least), None)
         if top is None:
             return []
         before, at, after = np.log(self.power[top - 1 : top + 2])

@@ -87,6 +87,12 @@ def settle_seasons(
             f"seasons has a period of {periods[-1]:g}, but {columns[column].title} spans only "
             f"{span:g}. The data must hold a whole cycle. Dates count in days."
         )
+    step = np.diff(distinct).min(initial=span)
+    if periods and periods[0] <= step:
+        raise ValueError(
+            f"seasons has a period of {periods[0]:g}, but {columns[column].title} has no two times "
+            f"closer than {step:g}. Dates count in days, so twelve months are '1 year'."
+        )
     return Seasons(column, tuple(periods))
 
 

@@ -103,7 +103,17 @@ class NearestNeighborGPClassifier(ClassifierMixin, NeighborEstimator):
         **{
             k: v
             for k, v in COMMON_CONSTRAINTS.items()
-            if k not in ("noise", "normalize_y", "tol", "dtype", "seasons", "warp")
+            if k
+            not in (
+                "noise",
+                "normalize_y",
+                "tol",
+                "dtype",
+                "seasons",
+                "warp",
+                "trend",
+                "noise_model",
+            )
         },
         **CONSTRAINTS,
         "class_weight": [dict, one_of("balanced"), None],

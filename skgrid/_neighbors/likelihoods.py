@@ -261,11 +261,15 @@ class NegativeBinomial(Counts):
     def exponents(self, values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
         return values * weights, (values + self.size) * weights, self.offset - float(self.theta[0])  # type: ignore[return-value]
 
+    def units_and_powers(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return how many units each row sums, and the power of its likelihood."""
+        return np.ones(len(weights)), weights
+
     def score(self, held: Held) -> Score:
-        y = held.values[:, 0]
-        r = self.size
-        w = held.weights
-        a, b, shift = self.exponents(y, np.ones(len(y)))
+        units, w = self.units_and_powers(held.weights)
+        y = held.values[:, 0] * units
+        r = self.size * units
+        a, b, shift = self.exponents(held.values[:, 0], units)
         found = logistic_integral(a, b, held.mean[:, 0] + shift, held.variance)
         ways = special.gammaln(y + r) - special.gammaln(r) - special.gammaln(y + 1)
         by_size = r * (special.digamma(y + r) - special.digamma(r) + found.by_b) - found.by_mean
@@ -288,3 +292,14 @@ class NegativeBinomial(Counts):
             return (y >= 0) * special.betainc(self.size, np.maximum(np.floor(y), 0) + 1, stop)
 
         return self._invert(below, share, noise, mean, variance)
+
+
+class Rates(NegativeBinomial):
+    """Values are counts for each unit, and a weight is the number of units that a row sums."""
+
+    @property
+    def bounds(self) -> np.ndarray:
+        return np.log([[1e-12, 1e12]])
+
+    def units_and_powers(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return weights, np.ones(len(weights))

@@ -5,16 +5,17 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.gaussian_process.kernels import Kernel
 
-from .._base.estimator import COMMON_CONSTRAINTS, COUNT, one_of
+from .._base.estimator import COMMON_CONSTRAINTS, COUNT, on_device, one_of
 from .._base.regressor import Regressor
 from .._base.summary import noise_lines, season_lines
 from .._inference.posterior import Posterior
+from .._inference.shapes import best_kernel
 from .._model.defaults import coregional
 from .._model.kernel_model import KernelModel
 from .._model.seasons import periodic, seasons_of_table
@@ -26,7 +27,14 @@ from .likelihoods import Likelihood, NegativeBinomial, StudentT
 from .posterior import ResponsePosterior
 from .problem import LatentModel
 from .shared import CONSTRAINTS, NeighborEstimator
-from .targets import read_counts, read_other_table, shares_and_trials, starting_likelihood
+from .targets import (
+    read_counts,
+    read_exposure,
+    read_other_table,
+    read_rates,
+    shares_and_trials,
+    starting_likelihood,
+)
 
 
 class NearestNeighborGP(NeighborEstimator, Regressor):
@@ -65,6 +73,13 @@ class NearestNeighborGP(NeighborEstimator, Regressor):
     warp : "auto", None, "log" or float, default="auto"
         Model a Box-Cox power of ``y``. Results come back in the units of ``y``, and never below
         zero. "auto" warps skewed values of zero or more, but not with a given ``kernel``.
+    trend : "auto", None, "linear" or list of columns, default="auto"
+        Linear terms and label effects, with their uncertainty in the error bars. "linear" takes
+        every column with up to 30 labels. "auto" takes the lines and mild curves that the data
+        clearly show, but none with a given ``kernel``.
+    noise_model : {"auto", "constant", "varying"}, default="auto"
+        Whether the white noise is a smooth function of the inputs. "auto" lets it vary if
+        leave-one-out errors clearly do, but not with a given ``kernel``.
     optimizer : {"auto", None}, default="auto"
         None keeps ``kernel`` and ``noise`` as given, and outputs independent.
     max_iter : int or None, default=None
@@ -103,6 +118,11 @@ class NearestNeighborGP(NeighborEstimator, Regressor):
         The periods that the model has, in the units of the time column, or in days.
     warp_ : None, "log" or float
         The warp that was used.
+    trend_ : Bunch or None
+        The trend's ``names``, ``coef`` and ``std_err``, in the units of ``X`` and the warped ``y``.
+        A term that cannot be told from others has an infinite standard error.
+    noise_model_ : {"constant", "varying"}
+        Which was used. If "varying", ``noise_`` is the mean over the training rows.
     n_iter_ : int
         The most optimiser steps at any one sample size, and at least 1.
     n_features_in_ : int
@@ -132,6 +152,8 @@ class NearestNeighborGP(NeighborEstimator, Regressor):
         "n_trials": [COUNT],
     }
 
+    _reads_globe = True
+
     def __init__(
         self,
         kernel: Kernel | None = None,
@@ -145,6 +167,8 @@ class NearestNeighborGP(NeighborEstimator, Regressor):
         normalize_y: bool = True,
         seasons: Any = "auto",
         warp: Any = "auto",
+        trend: Any = "auto",
+        noise_model: str = "auto",
         optimizer: str | None = "auto",
         max_iter: int | None = None,
         tol: float = 1e-4,
@@ -164,6 +188,8 @@ class NearestNeighborGP(NeighborEstimator, Regressor):
         self.normalize_y = normalize_y
         self.seasons = seasons
         self.warp = warp
+        self.trend = trend
+        self.noise_model = noise_model
         self.optimizer = optimizer
         self.max_iter = max_iter
         self.tol = tol
@@ -172,6 +198,90 @@ class NearestNeighborGP(NeighborEstimator, Regressor):
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
+
+    @property
+    def _is_gaussian(self) -> bool:
+        return self.likelihood == "gaussian"
+
+    @on_device
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: ArrayLike | None = None,
+        noise_std: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+    ) -> Self:
+        """Learn the hyperparameters, and keep the data.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+            Numbers, dates and labels, with none missing.
+        y : array-like of shape (n_samples,) or (n_samples, n_outputs)
+            Targets, with NaN where one was not measured.
+        sample_weight : array-like of shape (n_samples,), default=None
+            A weight divides its row's white noise variance. Zero drops the row.
+        noise_std : float or array-like of shape (n_samples,), default=None
+            Each row's known measurement error, in the units of ``y``. It adds to the learned noise.
+        exposure : array-like of shape (n_samples,), default=None
+            For counts, how many units each row sums: person-years, say, or a binomial's trials. The
+            model is then of the count for one unit.
+
+        Returns
+        -------
+        self
+        """
+        if exposure is None:
+            return super().fit(X, y, sample_weight, noise_std)
+        if sample_weight is not None or noise_std is not None:
+            raise ValueError("exposure takes the place of sample_weight and noise_std. Give one.")
+        return self._fit_table(read_rates(X, y, exposure, self.likelihood, self.n_trials))
+
+    def predict(
+        self,
+        X: Any,
+        return_std: bool = False,
+        return_cov: bool = False,
+        include_noise: bool = True,
+        exposure: ArrayLike | None = None,
+    ) -> Any:
+        """Predict the mean and, on request, the spread of a new observation.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+            The same columns as in `fit`.
+        return_std : bool, default=False
+            Also return each row's standard deviation.
+        return_cov : bool, default=False
+            Also return the covariance between the rows.
+        include_noise : bool, default=True
+            False leaves the white noise out of the spread.
+        exposure : float or array-like of shape (n_samples,), default=None
+            For counts, how many units each row sums. None is one.
+
+        Returns
+        -------
+        mean : ndarray of shape (n_samples,) or (n_samples, n_outputs)
+        std : ndarray with the shape of ``mean``
+            Only with ``return_std``.
+        cov : ndarray of shape (n_samples, n_samples) or (n_samples, n_samples, n_outputs)
+            Only with ``return_cov``.
+        """
+        if exposure is None:
+            return super().predict(X, return_std, return_cov, include_noise)
+        found = super().predict(X, return_std, return_cov, include_noise=False)
+        rate, spread = found if return_std or return_cov else (found, None)
+        units = read_exposure(exposure, len(rate), self.likelihood)
+        if spread is None:
+            return units * rate
+        variance = spread**2 if return_std else np.diag(spread)
+        # The units share their rate, and each scatters about it alone.
+        scatter = include_noise * units * self._state["model"].likelihood.scatter(0, rate, variance)
+        if return_std:
+            return units * rate, np.sqrt(units**2 * variance + scatter)
+        return units * rate, np.outer(units, units) * spread + np.diag(scatter)
 
     def _read(self, X: Any, y: Any, sample_weight: Any) -> Table:
         if self.likelihood == "gaussian" or y is None:
@@ -198,6 +308,8 @@ class NearestNeighborGP(NeighborEstimator, Regressor):
         noise, unit = (self.noise, table.unit) if likelihood.has_noise else (1.0, 1.0)
         start = KernelModel.for_rows(self.kernel, noise, columns, table.inputs, n_outputs, unit)
         seasons = seasons_of_table(self.seasons, table, self._searching)
+        if self._searching and self._is_gaussian and not seasons:
+            start = replace(start, kernel=best_kernel(start.kernel, table))
         # A product makes rows at the same phase of other cycles near, where a sum would not.
         cycles = (periodic(period, seasons.column) for period in seasons.periods)
         start = replace(start, kernel=math.prod(cycles, start=start.kernel))

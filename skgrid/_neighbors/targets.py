@@ -11,7 +11,7 @@ from scipy.special import logit
 from .._tables.columns import Column
 from .._tables.schema import read_inputs, read_numbers
 from .._tables.table import Table, build_table, read_weights, require_length
-from .likelihoods import Binomial, Likelihood, NegativeBinomial, StudentT
+from .likelihoods import Binomial, Likelihood, NegativeBinomial, Rates, StudentT
 
 
 def read_counts(y: Any, likelihood: str) -> np.ndarray:
@@ -71,11 +71,48 @@ def read_other_table(
     return replace(table, scatter=0 * table.scatter, repeats=0 * table.repeats)
 
 
+def read_exposure(exposure: Any, n_rows: int, likelihood: str) -> np.ndarray:
+    if likelihood not in ("binomial", "negative_binomial"):
+        raise ValueError("exposure needs likelihood='negative_binomial' or 'binomial'.")
+    given = np.full(n_rows, exposure) if np.isscalar(exposure) else exposure
+    units = read_numbers(given, "exposure")[1].ravel()
+    require_length(units, n_rows, "exposure")
+    bad = ~(np.isfinite(units) & (units > 0))
+    if bad.any():
+        raise ValueError(f"exposure is {units[bad][0]} at row {bad.argmax()}. It must be positive.")
+    return units
+
+
+def read_rates(X: Any, y: Any, exposure: Any, likelihood: str, n_trials: int) -> Table:
+    """Read counts as rates, whose weights are their exposures."""
+    schema, inputs = read_inputs(X)
+    units = read_exposure(exposure, len(inputs), likelihood)
+    counts = read_counts(y, likelihood)
+    require_length(counts, len(inputs), "y")
+    if counts.shape[1] > 1:
+        raise ValueError("With exposure, y must be one column of successes.")
+    if likelihood == "binomial":
+        units = units * n_trials
+        if (counts[:, 0] > units).any():
+            raise ValueError(
+                f"y is more than its exposure at row {np.argmax(counts[:, 0] > units)}."
+            )
+    # Rows stay apart, since a sum would hide their dispersion.
+    keyed = np.column_stack([inputs, np.arange(len(inputs))])
+    table = build_table(
+        schema, keyed, [Column("", owner="y")], counts / units[:, None], units, False
+    )
+    return replace(table, inputs=table.inputs[:, :-1], uneven_noise=True)
+
+
 def starting_likelihood(name: str, table: Table, n_trials: int) -> Likelihood:
     total = table.weights @ table.values
     weight = table.weights.sum()
     if name == "binomial":
         return Binomial(np.empty(0), float(logit((total + 0.5) / (weight + 1))), n_trials)
     if name == "negative_binomial":
-        return NegativeBinomial(np.log([5.0]), float(np.log((total + 0.5) / weight)))
+        offset = float(np.log((total + 0.5) / weight))
+        if table.uneven_noise:
+            return Rates(np.log([5.0 / np.median(table.weights)]), offset)
+        return NegativeBinomial(np.log([5.0]), offset)
     return StudentT(np.log([2.0])) if name == "student_t" else Likelihood(np.empty(0))

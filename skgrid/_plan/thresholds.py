@@ -95,3 +95,17 @@ MOST_LAZY_ROWS = 200_000
 """The most rows of ``ExactGP``, unless an engine is named."""
 MOST_OUTPUTS = 500
 """The most outputs of ``LargeLinearGP``."""
+
+
+FEWEST_FOR_PILOT = 100
+"""With fewer observations, no pilot looks for a better default kernel or varying noise."""
+MOST_PILOT_COLUMNS = 6
+"""Nor does one with more columns of numbers, where a patch cannot tell noise from signal."""
+MOST_ROWS_FOR_ANY_TREND = 1_000
+"""With more, ``trend="auto"`` tries only time, and the covariates that would destroy a grid."""
+MOST_CELLS_FOR_VARYING_NOISE = 5_000
+"""With more observed cells, ``noise_model="auto"`` is constant on a grid, which keeps it fast."""
+
+
+MOST_ROWS_FOR_COVARIATES_IN_KERNEL = 2_000
+"""Up to here, a table gives up its grid if its covariates clearly do more than a trend can."""

@@ -21,11 +21,14 @@ from .._grid.panel.model import Baseline, CrossSpectrum
 from .._grid.panel.new_series import SiteKernels
 from .._grid.panel.solver import PanelModel
 from .._grid.streaming.solver import Core
+from .._inference.noise import NoiseModel
+from .._inference.trend import Trend
 from .._linalg.chunked import is_dask
+from .._model.basis import Basis
 from .._model.kernel_model import KernelModel
 from .._model.seasons import Seasons
 from .._neighbors.classes import OneAgainstAll
-from .._neighbors.likelihoods import Binomial, Likelihood, NegativeBinomial, StudentT
+from .._neighbors.likelihoods import Binomial, Likelihood, NegativeBinomial, Rates, StudentT
 from .._neighbors.problem import LatentModel
 from .._plan.plan import Plan
 from .._softki.model import SoftModel
@@ -41,9 +44,12 @@ FORMAT_VERSION = 2
 
 RECORDS: dict[str, tuple[type, str]] = {
     "schema": (Schema, "columns"),
-    "column": (Column, "name kind labels date_order owner gappy"),
+    "column": (Column, "name kind labels date_order owner gappy latitude west"),
     "target_map": (TargetMap, "offset scale flat power"),
     "seasons": (Seasons, "column periods"),
+    "basis": (Basis, "terms centre spreads low high"),
+    "trend": (Trend, "basis covariates start correction root confounded gains"),
+    "noise_model": (NoiseModel, "basis coef limits"),
     "plan": (
         Plan,
         "solver device tol max_solver_iter precision seed verbose variance n_samples "
@@ -71,6 +77,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "student_t": (StudentT, "theta"),
     "binomial": (Binomial, "theta offset n_trials"),
     "negative_binomial": (NegativeBinomial, "theta offset"),
+    "rates": (Rates, "theta offset"),
     "classes": (OneAgainstAll, "theta rates"),
     "soft_model": (SoftModel, "covariance points temperatures labelled"),
     "digest": (Digest, "factor reach"),

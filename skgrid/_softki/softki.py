@@ -72,6 +72,13 @@ class SoftKIGP(Regressor):
     warp : "auto", None, "log" or float, default="auto"
         Model a Box-Cox power of ``y``. Results come back in the units of ``y``, and never below
         zero. "auto" warps skewed values of zero or more, but not with a given ``kernel``.
+    trend : "auto", None, "linear" or list of columns, default="auto"
+        Linear terms and label effects, with their uncertainty in the error bars. "linear" takes
+        every column with up to 30 labels. "auto" takes the lines and mild curves that the data
+        clearly show, but none with a given ``kernel``.
+    noise_model : {"auto", "constant", "varying"}, default="auto"
+        Whether the white noise is a smooth function of the inputs. "auto" lets it vary if
+        leave-one-out errors clearly do, but not with a given ``kernel``.
     optimizer : {"auto", None}, default="auto"
         None keeps ``kernel`` and ``noise`` as given, and the points where k-means puts them.
     max_iter : int or None, default=None
@@ -103,6 +110,11 @@ class SoftKIGP(Regressor):
         What each column is divided by before distances are taken.
     warp_ : None, "log" or float
         The warp that was used.
+    trend_ : Bunch or None
+        The trend's ``names``, ``coef`` and ``std_err``, in the units of ``X`` and the warped ``y``.
+        A term that cannot be told from others has an infinite standard error.
+    noise_model_ : {"constant", "varying"}
+        Which was used. If "varying", ``noise_`` is the mean over the training rows.
     n_iter_ : int
         The number of minibatches, and at least 1.
     n_features_in_ : int
@@ -145,6 +157,8 @@ class SoftKIGP(Regressor):
         noise: Any = "auto",
         normalize_y: bool = True,
         warp: Any = "auto",
+        trend: Any = "auto",
+        noise_model: str = "auto",
         optimizer: str | None = "auto",
         max_iter: int | None = None,
         tol: float = 1e-4,
@@ -162,6 +176,8 @@ class SoftKIGP(Regressor):
         self.noise = noise
         self.normalize_y = normalize_y
         self.warp = warp
+        self.trend = trend
+        self.noise_model = noise_model
         self.optimizer = optimizer
         self.max_iter = max_iter
         self.tol = tol
@@ -172,7 +188,13 @@ class SoftKIGP(Regressor):
         self.verbose = verbose
 
     @on_device
-    def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: ArrayLike | None = None,
+        noise_std: ArrayLike | None = None,
+    ) -> Self:
         """Learn the hyperparameters, and condition on the data.
 
         Parameters
@@ -184,20 +206,22 @@ class SoftKIGP(Regressor):
             Targets, with NaN where one was not measured.
         sample_weight : array-like of shape (n_samples,), default=None
             A weight divides its row's white noise variance. Zero drops the row.
+        noise_std : float or array-like of shape (n_samples,), default=None
+            Each row's known measurement error, in the units of ``y``. It adds to the learned noise.
+            With it, all rows are read at once.
 
         Returns
         -------
         self
         """
-        stream = Stream.of(X, y, sample_weight)
+        stream = Stream.of(X, y, sample_weight) if noise_std is None else None
         if stream is None:
-            return self._fit_table(self._read(X, y, sample_weight))
+            return super().fit(X, y, sample_weight, noise_std)
         table = self._read(*(*stream.sample(self.n_jobs), None)[:3])
         with explain_failures():
             table = table.warped(self._power(table))
-            fitted = self._fit(table)[0]
+            fitted = self._fit_in_steps(table)[0]
         state = fitted["_state"]
-        state["target_map"] = table.target_map
         state["digests"] = stream.reduce(partial(_summarise, state), _joined, self.n_jobs)
         self._adopt(table.schema, fitted)
         return self
@@ -350,7 +374,12 @@ def _summarise(
         raise ValueError(f"Row {unseen.argmax()} has a label that fit did not see. Call fit again.")
     digests = []
     inside = within_reach(model, X, state["limits"]) if "limits" in state else np.ones(len(X), bool)
-    for values in target_map.to_model(targets).T:
+    targets = target_map.to_model(targets)
+    if trend := state.get("trend"):
+        targets = targets - trend.first_mean(X)
+    if noise_model := state.get("noise_model"):
+        weights = weights / noise_model(X)
+    for values in targets.T:
         data = Observations.single(X.astype(float), values, weights)
         usable = ~np.isnan(values) & (weights > 0)
         digest = Digest.of(model, data.subset(usable & inside), state["plan"].device)

@@ -45,6 +45,9 @@ class Column:
     owner: str = "X"
     gappy: bool = False
     """Whether it may have missing values."""
+    latitude: bool = False
+    west: float | None = None
+    """For a longitude, where the circle is cut."""
 
     @property
     def other_use(self) -> str:

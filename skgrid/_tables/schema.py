@@ -12,6 +12,7 @@ import numpy as np
 from .._plan.memory import require_memory
 from .columns import Column, read_column
 from .frames import Frame, single_column
+from .globe import place_on_globe
 from .rounding import merge_rounding
 
 CHUNK_ROWS = 2**17
@@ -154,6 +155,7 @@ def _read(
         missing = np.isnan(numbers) & ~np.array([column.gappy for column in columns])
         if missing.any() or np.isinf(numbers).any():
             raise ValueError(_describe_holes(columns, numbers, missing, rows.start))
+    place_on_globe(columns, numbers)
     return tuple(described), numbers
 
 
@@ -193,8 +195,11 @@ def _describe_mismatch(seen: list[str], given: list[str]) -> str:
 
 def index_dates(X: Any) -> np.ndarray | None:
     """Return the days of a pandas frame's index, if it holds dates and none is missing."""
-    index = getattr(X, "index", None)
-    if not str(getattr(index, "dtype", "")).startswith(("datetime64", "period")):
+    if not hasattr(getattr(X, "index", None), "to_series"):
         return None
-    days = read_column(Column("index"), single_column(X.index.to_series(), "The index"))[1]
-    return None if np.isnan(days).any() else days
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            column, days = read_column(Column("index"), single_column(X.index.to_series(), "index"))
+    except (ValueError, TypeError):  # An index may hold anything.
+        return None
+    return days if column.kind == "date" and not np.isnan(days).any() else None

@@ -11,7 +11,8 @@ import numpy as np
 
 from .._plan import thresholds
 from .columns import Column, as_given
-from .keys import distinct_rows
+from .globe import mark_globe, place_on_globe
+from .keys import Keys, distinct_rows
 from .observations import Observations
 from .schema import Schema, read_inputs, read_numbers
 from .targets import TargetMap, box_cox, require_warpable
@@ -44,6 +45,10 @@ class Table:
     """Makes the table again, from a Box-Cox power of the targets."""
     long: tuple[int, np.ndarray] | None = None
     """For a long table, the column that named the outputs (not in ``inputs``), and its values."""
+    covariates: tuple[int, ...] = ()
+    """The columns that only the trend sees."""
+    uneven_noise: bool = False
+    """Whether the weights hold a model of the noise, which a solver must then keep to."""
 
     @property
     def n_outputs(self) -> int:
@@ -75,7 +80,34 @@ class Table:
     def warped(self, power: float | None) -> Table:
         """Settle the warp, and let go of the rows as they were given."""
         table = self if power is None or self.rebuild is None else self.rebuild(power)
-        return replace(table, rebuild=None, long=self.long)
+        return replace(table, rebuild=None, long=self.long, uneven_noise=self.uneven_noise)
+
+    def normalised_by(self, target_map: TargetMap) -> Table:
+        """Return the same observations under another offset and scale."""
+        ratios = (self.target_map.scale / target_map.scale)[self.outputs]
+        shifts = ((self.target_map.offset - target_map.offset) / target_map.scale)[self.outputs]
+        values = self.values * ratios + shifts
+        return replace(self, target_map=target_map, values=values, scatter=self.scatter * ratios**2)
+
+    def pooled_over_covariates(self) -> Table:
+        """Pool the observations that differ only in columns that the kernel does not see."""
+        if not self.covariates:
+            return self
+        places = Keys.of_rows(np.delete(self.inputs, self.covariates, axis=1))
+        keys = Keys(places.codes[self.rows], places.count).join(Keys(self.outputs, self.n_outputs))
+        add = partial(np.bincount, keys.codes)
+        weights = add(self.weights)
+        values = add(self.weights * self.values) / weights
+        return replace(
+            self,
+            rows=self.rows[keys.examples()],
+            outputs=self.outputs[keys.examples()],
+            values=values,
+            weights=weights,
+            scatter=add(self.scatter + self.weights * (self.values - values[keys.codes]) ** 2),
+            counts=add(self.counts).astype(int),
+            repeats=add(self.repeats + 1).astype(int) - 1,
+        )
 
     def final_observations(self) -> Observations:
         """Return `observations` with copies counted as repeats, as the reported likelihood does."""
@@ -112,10 +144,15 @@ class Table:
         )
 
 
-def read_table(X: Any, y: Any, sample_weight: Any, *, normalize: bool, owner: str) -> Table:
+def read_table(
+    X: Any, y: Any, sample_weight: Any, *, normalize: bool, owner: str, globe: bool = False
+) -> Table:
     if y is None:
         raise ValueError(f"{owner} requires y to be passed, but the target y is None.")
     schema, inputs = read_inputs(X)
+    if globe:
+        schema = Schema(mark_globe(schema.columns, inputs))
+        place_on_globe(schema.columns, inputs)
     columns, targets = read_numbers(y, "y")
     require_length(targets, len(inputs), "y")
     weights = read_weights(sample_weight, len(inputs))

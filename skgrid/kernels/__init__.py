@@ -1,9 +1,10 @@
-"""Kernels for labels and for parts of a table, to use beside scikit-learn's own."""
+"""Kernels for labels, places and parts of a table, to use beside scikit-learn's own."""
 
+from ._geometry import Rotated, Sphere
 from ._kernels import Coregional, Nugget, OnColumns
 
-__all__ = ["Coregional", "Nugget", "OnColumns"]
+__all__ = ["Coregional", "Nugget", "OnColumns", "Rotated", "Sphere"]
 
 # Saved models must name the public path, so that the private one is free to move.
-for _kernel in (Coregional, Nugget, OnColumns):
+for _kernel in (Coregional, Nugget, OnColumns, Rotated, Sphere):
     _kernel.__module__ = __name__

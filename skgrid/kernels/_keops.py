@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 from sklearn.gaussian_process import kernels as sk
 
+from ._geometry import Rotated, Sphere
 from ._kernels import Coregional, Nugget, OnColumns
 
 INSTALL = (
@@ -98,6 +99,8 @@ def _formula(keops: Any, kernel: Any, left: np.ndarray, right: np.ndarray) -> An
     if kind is OnColumns:
         columns = list(kernel.columns)
         return _formula(keops, kernel.kernel, left[:, columns], right[:, columns])
+    if kind in (Sphere, Rotated):
+        return _formula(keops, kernel.kernel, kernel._places(left), kernel._places(right))
     if kind is sk.ConstantKernel:
         return number(kernel.constant_value)
     if kind in (sk.WhiteKernel, Nugget):

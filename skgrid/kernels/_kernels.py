@@ -85,7 +85,32 @@ class Nugget(_OwnKernel):
         return f"Nugget({self.variance:.3g})"
 
 
-class OnColumns(_OwnKernel):
+class _Around(_OwnKernel):
+    """A kernel whose parameters are all those of the one inside it."""
+
+    kernel: Kernel
+
+    @property
+    def hyperparameters(self) -> list[Hyperparameter]:
+        """The inner kernel's hyperparameters."""
+        return [h._replace(name=f"kernel__{h.name}") for h in self.kernel.hyperparameters]
+
+    @property
+    def theta(self) -> np.ndarray:
+        """The inner kernel's free parameters."""
+        return self.kernel.theta
+
+    @theta.setter
+    def theta(self, theta: np.ndarray) -> None:
+        self.kernel.theta = theta
+
+    @property
+    def bounds(self) -> np.ndarray:
+        """The bounds on ``theta``."""
+        return self.kernel.bounds
+
+
+class OnColumns(_Around):
     """A kernel that sees only some columns of its input.
 
     Parameters
@@ -107,25 +132,6 @@ class OnColumns(_OwnKernel):
     def __init__(self, kernel: Kernel, columns: Sequence[int]) -> None:
         self.kernel = kernel
         self.columns = columns
-
-    @property
-    def hyperparameters(self) -> list[Hyperparameter]:
-        """The inner kernel's hyperparameters."""
-        return [h._replace(name=f"kernel__{h.name}") for h in self.kernel.hyperparameters]
-
-    @property
-    def theta(self) -> np.ndarray:
-        """The inner kernel's free parameters."""
-        return self.kernel.theta
-
-    @theta.setter
-    def theta(self, theta: np.ndarray) -> None:
-        self.kernel.theta = theta
-
-    @property
-    def bounds(self) -> np.ndarray:
-        """The bounds on ``theta``."""
-        return self.kernel.bounds
 
     def is_stationary(self) -> bool:
         """Return whether the inner kernel is stationary."""

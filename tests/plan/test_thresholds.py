@@ -131,6 +131,11 @@ LIMITS = {
     "MOST_OUTPUTS": (Sides(LargeLinearGP(output_column=0, **GIVEN)), 15, "15 is the most"),
 }
 ELSEWHERE = {
+    "FEWEST_FOR_PILOT": "base/test_kriging.py",
+    "MOST_PILOT_COLUMNS": "base/test_kriging.py",
+    "MOST_ROWS_FOR_ANY_TREND": "base/test_kriging.py",
+    "MOST_CELLS_FOR_VARYING_NOISE": "base/test_kriging.py",
+    "MOST_ROWS_FOR_COVARIATES_IN_KERNEL": "base/test_kriging.py",
     "FEWEST_FOR_PANEL": "grid/test_panel.py",
     "MOST_PANEL_SERIES": "grid/test_panel.py",
     "RACE_FROM_ROWS": "exact/test_exact.py",

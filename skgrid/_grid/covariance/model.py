@@ -15,6 +15,7 @@ from sklearn.gaussian_process.kernels import Kernel
 
 from ..._linalg.backend import Array, Backend, to_host
 from ..._linalg.operators import Kronecker
+from ..._model.defaults import with_amplitude
 from ..._model.model import Model
 from ..._model.parameters import Range
 from ..._model.terms import Factor, kronecker_of, scaled, sum_of_products
@@ -64,6 +65,13 @@ class GridModel(Model):
 
     def white(self, points: Cells) -> np.ndarray:
         return self.noise * self.relative_cell_noise(points.levels, points.cells)
+
+    def widened(self, factor: float) -> GridModel:
+        """Multiply every variance by ``factor``, which leaves the posterior mean as it is."""
+        series = self.series and with_amplitude(self.series, factor)
+        return replace(
+            self, amplitude=self.amplitude * factor, noise=self.noise * factor, series=series
+        )
 
     def relative_noise(self, axis: int, levels: Array) -> np.ndarray:
         """Return the diagonal of ``N`` at some levels of an axis other than the series'."""

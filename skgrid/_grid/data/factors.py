@@ -28,7 +28,9 @@ class Group:
         return Group(self.columns + other.columns, self.keys.join(other.keys))
 
 
-def named_factors(factors: Sequence[Any], schema: Schema) -> list[list[int]]:
+def named_factors(
+    factors: Sequence[Any], schema: Schema, covariates: Sequence[int] = ()
+) -> list[list[int]]:
     """Check the user's ``factors``, and turn them into positions."""
     positions = [schema.positions(group, "factors") for group in factors]
     if not all(positions):
@@ -37,16 +39,21 @@ def named_factors(factors: Sequence[Any], schema: Schema) -> list[list[int]]:
     for position, column in enumerate(schema.columns):
         if used.count(position) > 1:
             raise ValueError(f"{column.title} is in factors more than once. Put it in one factor.")
-        if position not in used:
+        if position not in (*used, *covariates):
             raise ValueError(
-                f"{column.title} is left out of factors. Add it to a factor, or drop it from X."
+                f"{column.title} is left out of factors. Add it to one or to trend, or drop it."
             )
     return positions
 
 
-def find_factors(inputs: np.ndarray, schema: Schema) -> list[list[int]]:
+def find_factors(
+    inputs: np.ndarray, schema: Schema, covariates: Sequence[int] = ()
+) -> list[list[int]]:
     """Group the columns of distinct rows into the cheapest grid, with the series last."""
-    groups = _search(inputs, list(range(inputs.shape[1])))
+    kept = [j for j in range(inputs.shape[1]) if j not in covariates]
+    if covariates:
+        inputs = inputs[Keys.of_rows(inputs[:, kept]).examples()]
+    groups = _search(inputs, kept)
     factors = sorted(sorted(columns) for columns, _ in groups)
     counts = {min(columns): count for columns, count in groups}
     series = series_factor(factors, [counts[factor[0]] for factor in factors], schema)

@@ -74,6 +74,13 @@ class GappyGridGP(GridRegressor):
     warp : "auto", None, "log" or float, default="auto"
         Model a Box-Cox power of ``y``. Results come back in the units of ``y``, and never below
         zero. "auto" warps skewed values of zero or more, but not with a given ``kernel``.
+    trend : "auto", None, "linear" or list of columns, default="auto"
+        Linear terms and label effects, with their uncertainty in the error bars. "linear" takes
+        every column with up to 30 labels. "auto" takes the lines and mild curves that the data
+        clearly show, but none with a given ``kernel``.
+    noise_model : {"auto", "constant", "varying"}, default="auto"
+        Whether the white noise is a smooth function of the inputs. "auto" lets it vary if
+        leave-one-out errors clearly do, but not with a given ``kernel``.
     optimizer : {"auto", "adam", None}, default="auto"
         None keeps ``kernel`` and ``noise`` as given.
     max_iter : int or None, default=None
@@ -108,6 +115,11 @@ class GappyGridGP(GridRegressor):
         The periods that the model has, in the units of the time column, or in days.
     warp_ : None, "log" or float
         The warp that was used.
+    trend_ : Bunch or None
+        The trend's ``names``, ``coef`` and ``std_err``, in the units of ``X`` and the warped ``y``.
+        A term that cannot be told from others has an infinite standard error.
+    noise_model_ : {"constant", "varying"}
+        Which was used. If "varying", ``noise_`` is the mean over the training rows.
     n_iter_ : int
         The most optimiser steps that a stage of learning took, and at least 1.
     n_features_in_ : int
@@ -154,6 +166,8 @@ class GappyGridGP(GridRegressor):
         logdet: str = "auto",
         seasons: Any = "auto",
         warp: Any = "auto",
+        trend: Any = "auto",
+        noise_model: str = "auto",
         optimizer: str | None = "auto",
         max_iter: int | None = None,
         tol: float = 1e-4,
@@ -175,6 +189,8 @@ class GappyGridGP(GridRegressor):
         self.logdet = logdet
         self.seasons = seasons
         self.warp = warp
+        self.trend = trend
+        self.noise_model = noise_model
         self.optimizer = optimizer
         self.max_iter = max_iter
         self.tol = tol
@@ -202,6 +218,8 @@ class GappyGridGP(GridRegressor):
         self
         """
         cube = Cube.of(Y, axes)
+        if str(self.trend) not in ("auto", "None") or self.noise_model == "varying":
+            return self._fit_as_table(cube)
         large = is_dask(cube.values) or cube.size > thresholds.STREAM_FROM_CELLS
         streamed = large and self._can_stream(cube)
         survey = cube.survey(self.normalize_y, self._power_of_cube(cube, streamed))
@@ -273,12 +291,17 @@ class GappyGridGP(GridRegressor):
             return power_from(self.warp)
         if streamed or not self._searching or cube.survey(True).least < 0:
             return None
-        grid = cube.grid(TargetMap.identity())
-        rows = np.hstack([grid.coordinates(axis) for axis in range(len(cube.axes))])
-        columns = [Column("", owner="Y")]
-        return self._power(
-            build_table(cube.schema, rows, columns, grid.values[:, None], grid.weights, True)
-        )
+        return self._power(_table_of(cube, True))
+
+    def _fit_as_table(self, cube: Cube) -> Self:
+        """A trend and varying noise are found on rows, so such an array is not streamed."""
+        advice = "With trend=None and noise_model='constant' it can be streamed."
+        require_memory(300.0 * cube.size, f"A grid of {cube.size:,} cells", advice)
+        cube = replace(cube, values=cube.values.compute()) if is_dask(cube.values) else cube
+        cube.survey(True)
+        self._fit_table(_table_of(cube, self.normalize_y))
+        self._state |= {"axes": cube.axes, "labels": cube.labels}
+        return self
 
     def _fit(self, table: Table) -> tuple[dict[str, Any], Posterior]:
         problem = Problem.of(table, [[j] for j in range(len(table.schema.columns))])
@@ -392,6 +415,13 @@ class GappyGridGP(GridRegressor):
         core = solver.condition(values, survey.target_map, survey.squares)
         fitted = self._fitted(problem, learner, plan, solver, core=core)
         return _finish(fitted, True), Posterior(solver)
+
+
+def _table_of(cube: Cube, normalize: bool) -> Table:
+    grid = cube.grid(TargetMap.identity())
+    rows = grid.columns(range(len(cube.axes)))
+    columns = [Column("", owner="Y")]
+    return build_table(cube.schema, rows, columns, grid.values[:, None], grid.weights, normalize)
 
 
 def _finish(fitted: dict[str, Any], separable: bool) -> dict[str, Any]:

@@ -48,8 +48,8 @@ class GridImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
     ----------
     coordinates : column or list of columns, default=None
         The columns that locate a row, by name or position. They may be dates or labels, and may
-        not be missing. None takes a pandas frame's index if that holds distinct dates. Otherwise it
-        treats rows as unrelated, and learns only how columns covary.
+        not be missing. None takes a pandas frame's index if that holds dates that seldom repeat.
+        Otherwise it treats rows as unrelated, and learns only how columns covary.
     kernel : scikit-learn kernel or list of them, default=None
         The kernel on the coordinates, as in `LatentKroneckerGP`.
     noise : "auto", float or array-like, default="auto"
@@ -160,7 +160,7 @@ class GridImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         inner = Schema(tuple(schema.columns[j] for j in located))
         times = index_dates(X) if self.coordinates is None and self._searching else None
         state: dict[str, Any] = {}
-        if times is not None and len(np.unique(times)) == len(times):
+        if times is not None and len(np.unique(times)) > 0.9 * len(times):
             # The index serves as one more column, after the last.
             state["undated"] = _representative(values)
             located = [numbers.shape[1]]
@@ -173,7 +173,12 @@ class GridImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
             inner = Schema((Column("row", "number"),))
             kernel = Nugget(1.0, "fixed")
         table = build_table(inner, inputs, columns, values, np.ones(len(values)), True)
-        model = LatentKroneckerGP(kernel, **{name: getattr(self, name) for name in SHARED})
+        model = LatentKroneckerGP(
+            kernel,
+            trend=None,
+            noise_model="constant",
+            **{name: getattr(self, name) for name in SHARED},
+        )
         model._may_take_logs = False
         model._fit_table(table)
         seen = np.unique(_fingerprints(numbers)) if located else np.empty(0, np.uint64)

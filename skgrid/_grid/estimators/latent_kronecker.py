@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, ClassVar
 
 from sklearn.gaussian_process.kernels import Kernel
 
 from ..._base.estimator import AUTO, one_of
 from ..._inference.posterior import Posterior
+from ..._inference.shapes import best_kernel, kernel_needs
+from ..._model.defaults import split_by_column
+from ..._plan import thresholds
 from ..._plan.plan import Plan
 from ..._tables.table import Table
 from ..covariance.model import GridModel
 from ..covariance.noisy_series import propose_level_noise
+from ..data.covariates import find_covariates
 from ..data.factors import find_factors, named_factors
 from .problem import Problem
 from .regressor import GridRegressor
@@ -31,7 +36,8 @@ class LatentKroneckerGP(GridRegressor):
         ``X`` (days, for dates). None is a Matérn 3/2 kernel plus a nugget, started from the
         data. With several outputs, a list may end with one more kernel, across the outputs.
     factors : "auto" or list, default="auto"
-        The factors, each a column or a list of columns, by name or position.
+        The factors, each a column or a list of columns, by name or position. A column in ``trend``
+        may be left out. "auto" leaves to the trend those that vary from cell to cell.
     noise : "auto", float or array-like of shape (n_outputs,), default="auto"
         The white noise variance to start from, in the units of the normalised ``y``.
     series_noise : "auto", None or scikit-learn kernel, default="auto"
@@ -58,6 +64,13 @@ class LatentKroneckerGP(GridRegressor):
     warp : "auto", None, "log" or float, default="auto"
         Model a Box-Cox power of ``y``. Results come back in the units of ``y``, and never below
         zero. "auto" warps skewed values of zero or more, but not with a given ``kernel``.
+    trend : "auto", None, "linear" or list of columns, default="auto"
+        Linear terms and label effects, with their uncertainty in the error bars. "linear" takes
+        every column with up to 30 labels. "auto" takes the lines and mild curves that the data
+        clearly show, but none with a given ``kernel``.
+    noise_model : {"auto", "constant", "varying"}, default="auto"
+        Whether the white noise is a smooth function of the inputs. "auto" lets it vary if
+        leave-one-out errors clearly do, but not with a given ``kernel``.
     optimizer : {"auto", "adam", None}, default="auto"
         "auto" takes Newton steps until they stop paying. "adam" takes ``max_iter`` steps as in
         Lin et al. None keeps ``kernel`` and ``noise`` as given.
@@ -96,6 +109,11 @@ class LatentKroneckerGP(GridRegressor):
         Which was used. If "learned", the kernels and the noise are those that it was shrunk toward.
     warp_ : None, "log" or float
         The warp that was used.
+    trend_ : Bunch or None
+        The trend's ``names``, ``coef`` and ``std_err``, in the units of ``X`` and the warped ``y``.
+        A term that cannot be told from others has an infinite standard error.
+    noise_model_ : {"constant", "varying"}
+        Which was used. If "varying", ``noise_`` is the mean over the training rows.
     n_iter_ : int
         The most optimiser steps that a stage of learning took, and at least 1.
     n_features_in_ : int
@@ -131,6 +149,8 @@ class LatentKroneckerGP(GridRegressor):
         "between_series": [one_of("auto", "kernel", "learned")],
     }
 
+    _reads_globe = True
+
     def __init__(
         self,
         kernel: Kernel | list[Kernel] | None = None,
@@ -145,6 +165,8 @@ class LatentKroneckerGP(GridRegressor):
         seasons: Any = "auto",
         between_series: str = "auto",
         warp: Any = "auto",
+        trend: Any = "auto",
+        noise_model: str = "auto",
         optimizer: str | None = "auto",
         max_iter: int | None = None,
         tol: float = 1e-4,
@@ -165,6 +187,8 @@ class LatentKroneckerGP(GridRegressor):
         self.seasons = seasons
         self.between_series = between_series
         self.warp = warp
+        self.trend = trend
+        self.noise_model = noise_model
         self.optimizer = optimizer
         self.max_iter = max_iter
         self.tol = tol
@@ -177,6 +201,17 @@ class LatentKroneckerGP(GridRegressor):
     def _fit(self, table: Table) -> tuple[dict[str, Any], Posterior]:
         problem = self._with_seasons(Problem.of(table, self._factors(table)))
         start = self._start(problem, self.kernel, self.series_noise)
+        if (
+            self._searching
+            and len(start.kernels) == 1
+            and not (problem.seasons or table.covariates)
+        ):
+            in_order = problem.grid.factors[0] == list(range(table.inputs.shape[1]))
+            start = (
+                replace(start, kernels=(best_kernel(start.kernels[0], table),))
+                if in_order
+                else start
+            )
         plan = self._asked_plan()
         # A drift that was given, or turned off, is part of the user's own model.
         own = self.between_series == "auto" and not isinstance(self.series_noise, str)
@@ -189,8 +224,22 @@ class LatentKroneckerGP(GridRegressor):
 
     def _factors(self, table: Table) -> list[list[int]]:
         if isinstance(self.factors, str):
-            return find_factors(table.inputs, table.schema)
-        return named_factors(self.factors, table.schema)
+            return find_factors(table.inputs, table.schema, table.covariates)
+        return named_factors(self.factors, table.schema, table.covariates)
+
+    def _covariates(self, table: Table, asked: list[int], search: bool) -> list[int]:
+        if not isinstance(self.factors, str):
+            used = {j for group in self.factors for j in table.schema.positions(group, "factors")}
+            return [j for j in asked if j not in used]
+        if not (asked or search):
+            return []
+        found = find_covariates(table.inputs, table.schema)
+        small = len(table.values) <= thresholds.MOST_ROWS_FOR_COVARIATES_IN_KERNEL
+        if found and search and small and table.n_outputs == 1 and kernel_needs(table, found):
+            return []
+        # A kernel with a length scale for each column is meant for them all.
+        whole = isinstance(self.kernel, Kernel) and not split_by_column(self.kernel, 1)
+        return found if (search or set(found) <= set(asked)) and not whole else []
 
     def _rival(self, problem: Problem, start: GridModel, plan: Plan) -> GridModel | None:
         """Return a start with more noise for unusually rough series, if there are any."""

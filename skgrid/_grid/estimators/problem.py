@@ -28,11 +28,20 @@ class Problem:
     copies: np.ndarray
     """How many rows beyond the first each cell had."""
     seasons: Seasons = field(default_factory=Seasons)
+    uneven_noise: bool = False
 
     @classmethod
     def of(cls, table: Table, factors: list[list[int]]) -> Problem:
+        table = table.pooled_over_covariates()
         grid, order = place_on_grid(table, factors)
-        return cls(table.schema, grid, table.unit, table.informative, table.counts[order] - 1)
+        return cls(
+            table.schema,
+            grid,
+            table.unit,
+            table.informative,
+            table.counts[order] - 1,
+            uneven_noise=table.uneven_noise,
+        )
 
     @property
     def names(self) -> list[list[Any]]:

@@ -15,9 +15,13 @@ from ..._base.regressor import WithLikelihood
 from ..._base.summary import length_scale_lines, noise_lines, season_lines, solver_line
 from ..._inference.learning import Learner
 from ..._inference.posterior import Posterior
+from ..._inference.trend import Trend
 from ..._model.seasons import settle_seasons
+from ..._plan import thresholds
 from ..._plan.choose import plan_grid, plan_part, suits_panel
 from ..._plan.plan import Plan
+from ..._tables.keys import find_rows
+from ..._tables.table import Table
 from ..._tables.targets import TargetMap
 from ..covariance.model import GridModel
 from ..covariance.noisy_series import count_noisy_levels, keep_nuggets
@@ -55,6 +59,21 @@ class GridRegressor(WithLikelihood):
         seasons = settle_seasons(self.seasons, columns, column, problem.along, self._searching)
         return replace(problem, seasons=seasons)
 
+    def _may_vary_noise(self, table: Table) -> bool:
+        small = len(table.values) <= thresholds.MOST_CELLS_FOR_VARYING_NOISE
+        return small and super()._may_vary_noise(table)
+
+    def _terms_at(self, data: Grid, trend: Trend, table: Table) -> np.ndarray:
+        """A cell that pools several rows has the mean of their terms."""
+        seen = [j for factor in data.factors for j in factor]
+        rows = table.inputs[table.rows]
+        cells = find_rows(
+            np.column_stack([rows[:, seen], table.outputs]),
+            np.column_stack([data.columns(seen), data.outputs]),
+        )
+        sums = [np.bincount(cells, table.weights * term) for term in trend.basis(rows).T]
+        return np.column_stack(sums) / sums[0][:, None]
+
     def _start(self, problem: Problem, kernel: Any, series_noise: Any = None) -> GridModel:
         return starting_model(
             problem.schema,
@@ -73,6 +92,7 @@ class GridRegressor(WithLikelihood):
         """Fit a learned covariance between series, if that is asked for or wins its trial."""
         forced = between_series == "learned"
         free = self._searching and self.optimizer == "auto" and self.normalize_y
+        free = free and not problem.uneven_noise
         if not forced and not (between_series == "auto" and free and plan.leaves_solver_open):
             return None
         if problem.time is None or problem.beat is None or problem.grid.shape[problem.time[0]] < 12:
@@ -139,7 +159,10 @@ class GridRegressor(WithLikelihood):
         with self._learner(start) as learner:
             if self.optimizer == "adam":
                 return learn_by_adam(learner, start, list(stages)[-1], plan_of), learner
-            return learn_by_newton(learner, start, stages, plan_of, rival), learner
+            model = learn_by_newton(learner, start, stages, plan_of, rival)
+        count = len(problem.grid) + problem.copies.sum()
+        # A streamed grid holds only one nominal cell.
+        return self._allow_for_learning(model, count if count > 1 else problem.grid.size), learner
 
     def _condition(
         self, problem: Problem, model: GridModel, learner: Learner, plan: Plan
@@ -214,7 +237,7 @@ def _panel_lines(model: PanelModel, grid: Grid, target_map: TargetMap) -> Iterat
         f"{len(model.spectrum.bands) - 2} bands of frequencies, and shrunk toward the kernels above"
     )
     sloped = np.count_nonzero(model.baseline.slopes)
-    yield f"  each has its own level and scale, and {sloped} a slope"
+    yield f"  each has its own level and scale, and {sloped} have a slope"
     if not layout.beat.present.all():
         yield f"  {1 - layout.beat.present.mean():.0%} of the week is never measured"
     outputs = layout.series_cells(grid).outputs

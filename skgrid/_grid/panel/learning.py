@@ -75,6 +75,7 @@ class Chain:
         """Return what the scales must be multiplied by, for 95% intervals to hold hidden values.
 
         A learned covariance fits its own draws a little too well, and real errors have long tails.
+        It never narrows them, since filled gaps say little of forecasts.
         """
         gaps = self._problem()[0]
         variance = np.zeros(hidden.shape)
@@ -85,7 +86,7 @@ class Chain:
         scores = np.abs(self.mean() - truth)[hidden] / spreads[hidden]
         # With so few draws, honest scores follow Student's t.
         expected = special.stdtrit(N_CHECK_DRAWS, 0.975)
-        return float(np.clip(np.quantile(scores, 0.95) / expected, 0.7, 3.0))
+        return float(np.clip(np.quantile(scores, 0.95) / expected, 1.0, 3.0))
 
     def final_baseline(self, factor: float) -> Baseline:
         return replace(self.baseline, scales=factor * self.baseline.scales)

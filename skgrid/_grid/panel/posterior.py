@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from ..._inference.posterior import Posterior
 from ..._inference.progress import progress_bar
 from ..._linalg.backend import Array, remaining, to_host
 from ..._linalg.caching import cached_property
-from ..._linalg.threads import blocks
+from ..._linalg.threads import allowed_threads, blocks, in_threads
 from ..._plan.choose import draw_budget
 from .gaps import PanelGaps
 from .model import Filter
@@ -41,9 +42,12 @@ class PanelPosterior(Posterior):
 
     def _gap_draws(self, rng: np.random.Generator, count: int) -> Iterator[Array]:
         """Yield deviations of the uncertain cells, a few at a time, to stay in the cache."""
-        for some in blocks(count, 2**19 // self.size):
-            pushes = self._gaps.towards_draws(rng, some.stop - some.start)
-            yield self.solver.solve(self._gaps, pushes, SPREAD_TOL)
+        solve = partial(self.solver.solve, self._gaps, tol=SPREAD_TOL)
+        sizes = [some.stop - some.start for some in blocks(count, 2**18 // self.size)]
+        n_jobs = allowed_threads() if self.solver.plan.device == "cpu" else 1
+        for group in blocks(len(sizes), n_jobs):
+            pushes = [self._gaps.towards_draws(rng, size) for size in sizes[group]]
+            yield from in_threads(solve, pushes, n_jobs)
 
     def _signal_draws(self, deviations: Array, rng: np.random.Generator) -> np.ndarray:
         """Return the signal's deviations: what the gaps move, and what a full table leaves open."""

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._inference.adjusted import Adjusted
 from ..._inference.posterior import Posterior, user_moments
 from ..._linalg.backend import Array, to_host
 from ..._linalg.chunked import is_dask
@@ -38,7 +39,9 @@ def predict_on_grid(
     size = math.prod(shape)
     streamed = isinstance(solver, StreamedSolver)
     dtype = np.dtype(solver.plan.precision if streamed else float)
-    slabs = _Slabs.of(solver, axes, target_map, spread, include_noise, dtype)
+    slabs = None
+    if not isinstance(posterior, Adjusted):
+        slabs = _Slabs.of(solver, axes, target_map, spread, include_noise, dtype)
     if streamed and is_dask(solver.core.bits):
         if slabs is None:
             raise TooLargeError("These axes are too long for one product. Predict in parts.")

@@ -108,6 +108,9 @@ class GridSolver(IterativeSolver):
     def solve(self, targets: Array) -> Array:
         return self._solve_to_tol(self.observed.scatter(targets))
 
+    def at_observations(self, weights: Array) -> Array:
+        return self.observed.gather(weights)
+
     def _solve_to_tol(self, grids: Array) -> Array:
         single = self.plan.precision == "float32" and self.plan.solver == "fill"
         backend = self.backend.with_precision("float32" if single else "float64")

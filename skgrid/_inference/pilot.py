@@ -1,0 +1,79 @@
+"""A plain GP on patches of a table, which says what the real model should have."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from sklearn.gaussian_process.kernels import Kernel
+
+from .._linalg.backend import Backend, invert_lower, solve_lower
+from .._linalg.threads import one_blas_thread
+from .._model.defaults import column_spreads
+from .._model.kernel_model import KernelModel
+from .._tables.observations import Observations
+from .._tables.table import Table
+from .dense import DenseSolver
+from .learning import Learner, Stage, dense_objective
+from .patches import patches
+
+PATCH_ROWS = 200
+N_LEARNED = 4
+"""The patches that hyperparameters are learned on. The rest are only solved."""
+
+
+class Pilot:
+    """For a table of one output. Values are given for all of its observations."""
+
+    def __init__(self, table: Table, most_patches: int = N_LEARNED) -> None:
+        kept = [j for j in range(table.inputs.shape[1]) if j not in table.covariates]
+        # With no names, labels share one correlation, which leaves few parameters.
+        self.columns = [replace(table.input_columns[j], labels=()) for j in kept]
+        self.inputs = table.inputs[:, kept]
+        self.weights = table.weights / table.weights.mean()
+        self.patches = [np.arange(len(self.inputs))]
+        if len(self.inputs) > 2 * PATCH_ROWS:
+            order = np.lexsort(self.inputs.T[::-1]) if table.covariates else self.patches[0]
+            places = (self.inputs[order] - self.inputs[0]) / column_spreads(self.inputs)
+            dense, thin = patches(places, PATCH_ROWS, most_patches - 1, np.random.default_rng(0))
+            mixed = np.random.default_rng(0).permutation(len(dense))
+            self.patches = [order[rows] for rows in (*thin, *(dense[k] for k in mixed))]
+        self.rows = np.concatenate(self.patches)
+        self.n_learned = sum(map(len, self.patches[:N_LEARNED]))
+        self.sample = self.inputs[self.patches[0]]
+
+    def _parts(self, values: np.ndarray) -> Iterator[Observations]:
+        for rows in self.patches:
+            yield Observations.single(self.inputs[rows], values[rows], self.weights[rows])
+
+    def learn(self, values: np.ndarray, kernel: Kernel | None = None) -> tuple[KernelModel, float]:
+        """Return the model of the values, and its log likelihood."""
+        unit = float(np.mean(values[self.rows] ** 2)) + 1e-12
+        start = KernelModel.for_rows(None, "auto", self.columns, self.sample, 1, unit)
+        start = start if kernel is None else replace(start, kernel=kernel)
+        objective = dense_objective(list(self._parts(values))[:N_LEARNED], Backend())
+        stage = Stage(objective, self.n_learned, 0.2, small=True)
+        model, rule = Learner(12, centre=start.theta).climb(start, stage)
+        return model, rule.value or 0.0
+
+    def _factors(self, model: KernelModel) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for rows, part in zip(self.patches, self._parts(self.weights), strict=True):
+            yield rows, DenseSolver(model, part, Backend()).factor
+
+    def whitened(self, model: KernelModel, columns: np.ndarray) -> np.ndarray:
+        """Return columns of values on the patches' rows, with the model's correlations undone."""
+        with one_blas_thread():
+            return np.vstack([solve_lower(f, columns[rows]) for rows, f in self._factors(model)])
+
+    def left_out(self, model: KernelModel, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return each row's error when it is left out, and the signal's variance there."""
+        errors = []
+        variances = []
+        with one_blas_thread():
+            for rows, factor in self._factors(model):
+                whitener = invert_lower(factor)
+                spread = 1 / np.sum(whitener**2, axis=0)
+                errors.append(spread * (whitener @ values[rows] @ whitener))
+                variances.append(np.abs(spread - model.noise[0] / self.weights[rows]))
+        return np.concatenate(errors), np.concatenate(variances)
