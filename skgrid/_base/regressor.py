@@ -12,12 +12,14 @@ import numpy as np
 import scipy.special
 from numpy.typing import ArrayLike
 from sklearn.base import MultiOutputMixin, RegressorMixin, clone
+from sklearn.gaussian_process.kernels import WhiteKernel
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
 from .._inference.posterior import Posterior, user_moments
 from .._inference.warping import settle_warp
 from .._linalg.parallel import in_parallel
+from .._model.given import terms_of_sum
 from .._plan.memory import require_memory
 from .._tables.schema import Schema, read_numbers
 from .._tables.table import Table, read_table, read_weights, require_length
@@ -105,6 +107,16 @@ class Regressor(MultiOutputMixin, RegressorMixin, WithAdditions):
         return self
 
     def _read(self, X: Any, y: Any, sample_weight: Any) -> Table:
+        table = self._read_rows(X, y, sample_weight)
+        whites = (term for term in terms_of_sum(self.kernel) if type(term) is WhiteKernel)
+        if sample_weight is None or not any(w.hyperparameter_noise_level.fixed for w in whites):
+            return table
+        # With a fixed noise, weights are known precisions, as scikit-learn's alpha gives them.
+        # They say nothing of how often a value occurs, so they stay out of the scaling.
+        used = read_weights(sample_weight, len(read_numbers(y, "y")[1])) > 0
+        return table.normalised_by(self._read_rows(X, y, used).target_map)
+
+    def _read_rows(self, X: Any, y: Any, sample_weight: Any) -> Table:
         return read_table(
             X,
             y,

@@ -21,8 +21,9 @@ from .._inference.rules import AdaDelta
 from .._inference.solver import LinearSolver
 from .._model.seasons import seasons_of_table
 from .._model.slope import Slope
+from .._plan import thresholds
 from .._plan.choose import plan_mixture
-from .._plan.memory import require_memory
+from .._plan.memory import TooLargeError, require_memory
 from .._plan.plan import Plan
 from .._tables.columns import Column, as_given
 from .._tables.observations import Observations
@@ -220,6 +221,11 @@ class LargeLinearGP(WithLikelihood):
         return read_long_table(X, y, sample_weight, self.output_column, self.normalize_y)
 
     def _fit(self, table: Table) -> tuple[dict[str, Any], Posterior | None]:
+        if table.n_outputs > thresholds.MOST_OUTPUTS:
+            raise TooLargeError(
+                f"y has {table.n_outputs:,} outputs, and {thresholds.MOST_OUTPUTS} is the most. "
+                "Use LatentKroneckerGP, with the output as a column of a long table."
+            )
         columns = table.input_columns
         data = table.observations()
         learning = self.optimizer is not None and table.informative

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
 from scipy import special
 
 from .._linalg.backend import covariance_root
+from .._plan import thresholds
 from .._plan.memory import require_memory
 from .._tables.targets import TargetMap
+from .blockwise import draw_in_blocks
 
 
 class Variance(Protocol):
@@ -95,6 +98,9 @@ class Posterior:
     def sample(self, X: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
         """Return joint draws, with shape (count, rows, outputs)."""
         deviations = self.draws(self.locate(X), count, rng) if self.draws else None
+        if deviations is None and len(X) * self.n_outputs > thresholds.MOST_JOINT_DRAWS:
+            covariance = partial(self.consistent_covariance, outputs=range(self.n_outputs))
+            deviations = draw_in_blocks(covariance, X, self.n_outputs, count, rng)
         if deviations is None:
             root = covariance_root(self.consistent_covariance(X, range(self.n_outputs)))
             deviations = (root @ rng.standard_normal((len(root), count))).T

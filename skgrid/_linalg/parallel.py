@@ -20,4 +20,8 @@ def in_parallel(
     if len(first) < 2:
         return (job(*only) for only in first)
     jobs = (delayed(job)(*some) for some in itertools.chain(first, arguments))
-    return Parallel(n_jobs, prefer="threads", return_as="generator")(jobs)
+    try:
+        pool = Parallel(n_jobs, prefer="threads", return_as="generator")
+    except ValueError:  # Such a backend can neither stream results nor send our jobs.
+        pool = Parallel(n_jobs, backend="threading", return_as="generator")
+    return pool(jobs)

@@ -15,6 +15,7 @@ from .._tables.columns import Column
 from .._tables.keys import Keys
 from ..kernels import Coregional, Nugget, OnColumns, Rotated, Sphere
 from ..kernels._evaluate import evaluate
+from .given import split_by_factor, warn_of_length_scale
 
 WIDEST_FLAT_REGION = 90.0
 """In degrees of longitude."""
@@ -116,6 +117,9 @@ def prepare_kernel(kernel: sk.Kernel, columns: Sequence[Column], rows: np.ndarra
         raise ValueError(f"kernel {kernel} does not suit the columns {names}. {error}") from error
     if not finite:
         raise ValueError(f"kernel {kernel} is not finite on X. Check its parameters.")
+    for part, own in leaves(kernel, list(range(len(columns)))):
+        if isinstance(part, sk.RBF | sk.RationalQuadratic):
+            warn_of_length_scale(part, [columns[j] for j in own], rows[:, own])
     return kernel
 
 
@@ -157,22 +161,13 @@ def mapped_parts(kernel: sk.Kernel, n_columns: int) -> list[tuple[Any, list[int]
     return found
 
 
-def split_by_column(kernel: Any, count: int) -> list[Any] | None:
-    """Return a kernel for each column, or None if the kernel needs them all at once, or is None."""
-    if not isinstance(kernel, sk.Kernel):
-        return None if kernel is None else list(kernel)
-    scaled = type(kernel) is sk.Product and type(kernel.k1) is sk.ConstantKernel
-    inner = kernel.k2 if scaled else kernel
-    if type(inner) is sk.RBF and np.size(inner.length_scale) == count > 1:
-        limits = inner.length_scale_bounds
-        each = limits if np.shape(limits) == (count, 2) else [limits] * count
-        first, *rest = (sk.RBF(float(s), b) for s, b in zip(inner.length_scale, each, strict=True))
-        return [kernel.k1 * first if scaled else first, *rest]
-    parts = (part for part, _ in leaves(kernel, list(range(count))))
-    whole = any(
-        getattr(part, "anisotropic", False) or isinstance(part, Sphere | Rotated) for part in parts
-    ) or "OnColumns" in repr(kernel)
-    return None if whole else [kernel] * count
+def needs_all_columns(kernel: Any, count: int) -> bool:
+    """Say whether a kernel must see ``count`` columns at once, and cannot serve each alone."""
+    if not isinstance(kernel, sk.Kernel) or split_by_factor(kernel, [[j] for j in range(count)]):
+        return False
+    parts = [part for part, _ in leaves(kernel, list(range(count)))]
+    mapped = any(isinstance(part, Sphere | Rotated) for part in parts)
+    return mapped or "OnColumns" in repr(kernel) or any(getattr(p, "anisotropic", 0) for p in parts)
 
 
 def split_white(kernel: sk.Kernel) -> tuple[sk.Kernel, float]:

@@ -140,7 +140,9 @@ class StudentT(Likelihood):
         nu = self.freedom
         matrix = evaluate(model.kernel, local.inputs[:, :-1, :]).matrix
         noise = local.noise(model)
-        scales = xp.ones_like(noise)
+        # A value that the prior rules out starts as an outlier, or it would drag its neighbours.
+        plausible = 25 * model.amplitude * (xp.linalg.diagonal(matrix) + noise)
+        scales = 1 / clamp(local.values[..., 0] ** 2 / plausible, 1.0, 1e4) ** 2
         for _ in range(5):
             own = noise / scales
             inverse = invert(noisy(matrix, own))

@@ -306,6 +306,7 @@ class NearestNeighborGP(NeighborEstimator, Regressor):
         likelihood = starting_likelihood(self.likelihood, table, self.n_trials)
         learning = self.optimizer is not None and table.informative
         noise, unit = (self.noise, table.unit) if likelihood.has_noise else (1.0, 1.0)
+        unit = min(unit, 1.0) if self.likelihood == "student_t" and self.normalize_y else unit
         start = KernelModel.for_rows(self.kernel, noise, columns, table.inputs, n_outputs, unit)
         seasons = seasons_of_table(self.seasons, table, self._searching)
         if self._searching and self._is_gaussian and not seasons:

@@ -11,7 +11,11 @@ from scipy.special import logit
 from .._tables.columns import Column
 from .._tables.schema import read_inputs, read_numbers
 from .._tables.table import Table, build_table, read_weights, require_length
+from .._tables.targets import TargetMap
 from .likelihoods import Binomial, Likelihood, NegativeBinomial, Rates, StudentT
+
+FARTHEST_OUTLIER = 100.0
+"""In robust standard deviations. One that is farther counts no less, and would cost digits."""
 
 
 def read_counts(y: Any, likelihood: str) -> np.ndarray:
@@ -46,6 +50,18 @@ def shares_and_trials(counts: np.ndarray, n_trials: int) -> tuple[np.ndarray, np
     return counts[:, 0] / np.where(trials > 0, trials, np.nan), np.nan_to_num(trials)
 
 
+def robust_scaling(targets: np.ndarray, weights: np.ndarray) -> TargetMap | None:
+    """Return a centre and scale from quantiles, where outliers have taken over the variance."""
+    used = np.ma.masked_invalid(targets[weights > 0])
+    if not used.count(axis=0).all():
+        return None
+    low, centre, high = np.nanquantile(used.filled(np.nan), [0.15, 0.5, 0.85], axis=0)
+    scale = (high - low) / 2.07  # That of a normal distribution.
+    if not scale.all() or (used.std(axis=0) < 3 * scale).all():
+        return None
+    return TargetMap(centre, scale, targets.shape[1] == 1)
+
+
 def read_other_table(
     X: Any, y: Any, sample_weight: Any, likelihood: str, n_trials: int, normalize: bool
 ) -> Table:
@@ -64,10 +80,16 @@ def read_other_table(
         shares, trials = shares_and_trials(targets, n_trials)
         table = build_table(schema, inputs, columns, shares[:, None], weights * trials, False)
     else:
+        robust = robust_scaling(targets, weights) if normalize else None
+        if robust is not None:
+            reach = FARTHEST_OUTLIER * robust.scale
+            clipped = np.clip(targets, robust.offset - reach, robust.offset + reach)
+            targets = np.where(np.isinf(targets), targets, clipped)
         # An average would hide outliers and dispersion, so only equal targets are pooled.
         keyed = np.hstack([inputs, np.nan_to_num(targets)])
         table = build_table(schema, keyed, columns, targets, weights, normalize)
         table = replace(table, inputs=table.inputs[:, : inputs.shape[1]])
+        table = table if robust is None else table.normalised_by(robust)
     return replace(table, scatter=0 * table.scatter, repeats=0 * table.repeats)
 
 

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import contextlib
-import os
 import sys
 from pathlib import Path
+
+import psutil
 
 CGROUPS = Path("/sys/fs/cgroup")
 MEMBERSHIP = Path("/proc/self/cgroup")
@@ -17,11 +18,10 @@ class TooLargeError(ValueError, MemoryError):
 
 def memory_limit() -> float:
     """Return the bytes that this process may use: the least of machine, container and ulimit."""
-    limits = [float("inf")]
+    limits = [float(psutil.virtual_memory().total)]
     if sys.platform != "win32":
         import resource
 
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
         caps = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
         limits.extend(cap for cap in caps if cap > 0)
     groups = {Path()}

@@ -109,3 +109,7 @@ MOST_CELLS_FOR_VARYING_NOISE = 5_000
 
 MOST_ROWS_FOR_COVARIATES_IN_KERNEL = 2_000
 """Up to here, a table gives up its grid if its covariates clearly do more than a trend can."""
+
+
+MOST_JOINT_DRAWS = 5_000
+"""Off a grid, ``sample_y`` draws more values than this a block at a time, given those nearby."""

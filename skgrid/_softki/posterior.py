@@ -144,7 +144,9 @@ class SoftSolver(Solver):
         beyond = np.minimum(np.maximum(distances - reach[nearest], 0) / typical, 20)
         beyond[(rows[:, self.soft.labelled] < 0).any(axis=1)] = 20  # An unseen label.
         fading = self.backend.array(np.exp(-(beyond[:, None] ** 2) / 2))
-        fresh = -np.expm1(-(beyond**2))
+        # The error bar opens sooner than the mean fades: as soon as no training row was so far.
+        untried = np.maximum(distances - np.maximum(self.digest.reach[nearest], typical), 0)
+        fresh = -np.expm1(-(np.maximum(beyond, np.minimum(untried / typical, 20)) ** 2))
         if self.digest.reach.max() < 1e-3 * typical:
             # Every row is a point, so none has shown the error between them. The kernel bounds it.
             pairs = self.model.between(np.stack([rows, self.soft.points[nearest]], 1))

@@ -21,8 +21,10 @@ from .._base.estimator import (
 )
 from .._base.regressor import Regressor, explain_failures
 from .._base.summary import kernel_lines, noise_lines, solver_line
-from .._inference.learning import Learner
+from .._inference.dense import DenseSolver
+from .._inference.learning import Learner, Stage, dense_objective
 from .._inference.posterior import Posterior
+from .._inference.shapes import best_kernel
 from .._inference.solver import Independent
 from .._linalg.threads import one_blas_thread
 from .._model.defaults import shortened
@@ -217,11 +219,15 @@ class SoftKIGP(Regressor):
         stream = Stream.of(X, y, sample_weight) if noise_std is None else None
         if stream is None:
             return super().fit(X, y, sample_weight, noise_std)
-        table = self._read(*(*stream.sample(self.n_jobs), None)[:3])
+        sample = stream.sample(self.n_jobs)
+        table = self._read(*(*sample, None)[:3])
         with explain_failures():
             table = table.warped(self._power(table))
             fitted = self._fit_in_steps(table)[0]
         state = fitted["_state"]
+        if state.get("exact") and len(sample[0]) < stream.arrays[0].shape[0]:  # It lacks rows.
+            state["exact"] = None
+            fitted |= state["model"].covariance.attributes()
         state["digests"] = stream.reduce(partial(_summarise, state), _joined, self.n_jobs)
         self._adopt(table.schema, fitted)
         return self
@@ -275,7 +281,9 @@ class SoftKIGP(Regressor):
             )
         digests = _joined([olds, new])
         fitted = {name: value for name, value in vars(self).items() if name.endswith("_")}
-        self._adopt(schema, fitted | {"_state": state | {"digests": digests}})
+        if state.get("exact"):  # The digests hold every row, so interpolation can take over.
+            fitted |= state["model"].covariance.attributes()
+        self._adopt(schema, fitted | {"_state": state | {"digests": digests, "exact": None}})
         return self
 
     def _fit(self, table: Table) -> tuple[dict[str, Any], Posterior | None]:
@@ -301,7 +309,19 @@ class SoftKIGP(Regressor):
             "n_iter_": learner.n_iter,
             "_state": state,
         }
-        return fitted | model.covariance.attributes(), None
+        if not (learning and self._searching and len(table.inputs) <= self.n_inducing):
+            return fitted | model.covariance.attributes(), None
+        # With room for a point at every row, interpolation could only lose accuracy.
+        exact = self._learn_exactly(table, data.by_output(), plan)
+        state["exact"] = {"model": exact, "data": data.by_output()}
+        return fitted | exact.attributes(), None
+
+    def _learn_exactly(self, table: Table, parts: list[Observations], plan: Plan) -> KernelModel:
+        start = KernelModel.starting(None, self.noise, table)
+        start = replace(start, kernel=best_kernel(start.kernel, table)).oriented(parts[0])
+        stage = Stage(dense_objective(parts, plan.backend), len(table.values), 0.05, small=True)
+        model = Learner(50, centre=start.theta).climb(start, stage)[0]
+        return self._allow_for_learning(model, int(table.counts.sum()))
 
     def _train(
         self,
@@ -334,6 +354,10 @@ class SoftKIGP(Regressor):
 
     def _restore(self, fitted: dict[str, Any]) -> Posterior:
         state = fitted["_state"]
+        if exact := state.get("exact"):
+            backend = state["plan"].backend
+            parts = [DenseSolver(exact["model"], data, backend) for data in exact["data"]]
+            return Posterior(Independent(parts))
         digests = enumerate(state["digests"])
         backend = state["plan"].backend
         return Posterior(
@@ -342,6 +366,11 @@ class SoftKIGP(Regressor):
 
     def _describe(self) -> Iterator[str]:
         state = self._state
+        if exact := state.get("exact"):
+            yield "Solver: exact, since there are no more rows than interpolation points"
+            yield from kernel_lines(exact["model"].kernel, state["schema"].columns)
+            yield from noise_lines(self.noise_, state["target_map"])
+            return
         yield solver_line(state, f" on {len(state['model'].points):,} points")
         yield from kernel_lines(state["model"].covariance.kernel, state["schema"].columns)
         yield from noise_lines(self.noise_, state["target_map"])

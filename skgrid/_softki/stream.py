@@ -36,7 +36,8 @@ class Stream:
             return None
         given = [y] if sample_weight is None else [y, sample_weight]
         rest = [a if is_dask(a) else as_array(a, "y") for a in given]
-        if np.ma.isMaskedArray(y) or any(a.dtype.kind not in "fiub" or not a.ndim for a in rest):
+        masked = any(np.ma.isMaskedArray(getattr(a, "_meta", a)) for a in (X, *rest))
+        if masked or any(a.dtype.kind not in "fiub" or not a.ndim for a in rest):
             return None
         for array, name in zip(rest, ("y", "sample_weight"), strict=False):
             require_length(array, X.shape[0], name)

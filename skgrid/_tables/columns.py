@@ -151,6 +151,11 @@ def _is_missing(entry: Any) -> bool:
     return entry is None or type(entry).__name__ == "NAType" or bool(entry != entry)
 
 
+def _is_interval(entry: Any) -> bool:
+    """Say whether this is a pandas interval that has a midpoint."""
+    return hasattr(entry, "closed_left") and entry.length != np.inf
+
+
 def _measure(entry: Any) -> tuple[Kind, Any]:
     """Return an entry's kind and number. For a date in text the number is its readings."""
     if isinstance(entry, str):
@@ -159,6 +164,11 @@ def _measure(entry: Any) -> tuple[Kind, Any]:
             return "number", number
         readings = read_date(entry) if any(map(str.isdigit, entry)) else {}
         return ("date", readings) if readings else ("label", None)
+    if _is_interval(entry):
+        entry = entry.mid
+    if hasattr(entry, "calendar") and hasattr(entry, "toordinal"):  # A date of cftime's.
+        epoch = entry.replace(year=1970, month=1, day=1, hour=0, minute=0, second=0, microsecond=0)
+        return "date", (entry - epoch) / timedelta(days=1)
     entry = getattr(entry, "start_time", entry)
     if hasattr(entry, "to_numpy"):
         entry = entry.to_numpy()
@@ -186,8 +196,8 @@ def _read_measures(
     if all(isinstance(e, str) and e.strip().lower() in truths for e in entries):
         entries = [truths[entry.strip().lower()] for entry in entries]
     found, numbers = map(list, zip(*map(_measure, entries), strict=True))
-    kinds = np.array(found)
-    if categorical and not (kinds == "date").all():
+    kinds = np.array(found, dtype=object)
+    if categorical and not ((kinds == "date").all() or all(map(_is_interval, entries))):
         return None
     dressed = np.array([isinstance(e, str) and is_dressed_number(e) for e in entries])
     kinds[dressed] = "number"
@@ -206,7 +216,7 @@ def _read_measures(
     if dressed.any():
         raise ValueError(
             f"{column.title} has text like {entries[dressed.argmax()]!r}, with a decimal comma, "
-            "digit groups or a unit. Convert it to plain numbers, such as with "
+            "digit groups, a unit or an odd sign. Convert it to plain numbers, such as with "
             f"pandas.read_csv(..., decimal=',') or thousands=','. {column.other_use}"
         )
     if (kinds != column.kind).any():

@@ -12,6 +12,9 @@ import scipy.sparse
 from array_api_compat import is_cupy_array
 from narwhals.dependencies import is_pandas_like_dataframe
 
+from .._linalg.chunked import is_dask
+from .cf import decoded, is_labelled
+
 
 @dataclass(frozen=True)
 class RawColumn:
@@ -52,8 +55,12 @@ class Frame:
             return _array_column(self._table[rows, position])
         return _series_column(self._table[:, position][rows.start or 0 : rows.stop])
 
+    def _as_it_came(self, position: int) -> list[Any]:
+        values = self._table[:, position]
+        return list(values) if isinstance(values, np.ndarray) else values.to_list()
+
     def with_numbers(self, numbers: np.ndarray, kept: list[int], library: str) -> Any:
-        """Return ``numbers`` with some columns as they came, in a frame if ``library`` made one."""
+        """Return ``numbers`` with some columns as they came, in any frame ``library`` names."""
         table = self._table
         if isinstance(table, nw.DataFrame) and table.implementation.value == library:
             backend = table.implementation
@@ -66,13 +73,27 @@ class Frame:
             index = getattr(table.to_native(), "index", None)
             result = nw.maybe_reset_index(table).with_columns(*new).to_native()
             return result if index is None else result.set_axis(index)
+        if library in ("pandas", "polars"):
+            columns = {
+                str(j): self._as_it_came(j) if j in kept else v for j, v in enumerate(numbers.T)
+            }
+            return nw.from_dict(columns, backend=library).to_native()  # type: ignore[arg-type]
         result = numbers.astype(object)
         for j in kept:
-            result[:, j] = table[:, j].to_list() if isinstance(table, nw.DataFrame) else table[:, j]
+            result[:, j] = self._as_it_came(j)
         return result
 
 
 def as_array(table: Any, what: str) -> np.ndarray:
+    if is_labelled(table):
+        table = decoded(table).data
+    # Plain conversion would drop the masks of these.
+    if is_dask(table):
+        table = table.compute()
+    elif hasattr(table, "set_auto_mask"):  # A variable of netCDF4's.
+        table = table[...]
+    elif isinstance(table, list | tuple) and any(map(np.ma.isMaskedArray, table)):
+        table = np.ma.stack(table)
     if isinstance(table, np.ma.MaskedArray):
         return table
     if is_cupy_array(table):

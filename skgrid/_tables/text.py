@@ -39,8 +39,12 @@ def read_number(text: str) -> float | None:
 
 
 def is_dressed_number(text: str) -> bool:
-    """Say whether ``text`` is a number with a decimal comma, digit groups or a unit sign."""
+    """Say whether this is a number with a decimal comma, digit groups, a unit or an odd sign."""
     text = text.strip()
+    # Accounts write a negative number in brackets, and some exports put the sign last.
+    if signed := re.fullmatch(r"\((.+)\)|(.+?)\s*[-\N{MINUS SIGN}]", text):
+        inner = signed[1] or signed[2]
+        return read_number(inner) is not None or is_dressed_number(inner)
     grouped = bool(re.search(r"[,%$€£']|\d\s\d{3}(?!\d)", text))
     return grouped and bool(_DRESSED_NUMBER.fullmatch(text))
 

@@ -52,9 +52,13 @@ def require_keops(kernel: sk.Kernel, rows: Any) -> None:
 
 
 def keops_suits(kernel: sk.Kernel, rows: Any) -> bool:
+    """Say whether KeOps is installed and has the kernel. One that is broken raises its error."""
+    if not isinstance(rows, np.ndarray) or not importlib.util.find_spec("pykeops"):
+        return False
+    keops = load_keops()
     try:
-        require_keops(kernel, rows)
-    except (ImportError, ValueError):
+        _formula(keops, kernel, rows[:2], rows[:2])
+    except ValueError:
         return False
     return True
 

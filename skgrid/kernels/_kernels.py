@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.gaussian_process.kernels import Hyperparameter, Kernel
+from sklearn.gaussian_process.kernels import Hyperparameter, Kernel, Product
 
 from .._linalg.backend import Array, Backend, to_host
 from ._evaluate import RULES, Evaluation, diagonal, evaluate, same_rows, weighted
@@ -314,3 +314,32 @@ class Coregional(_OwnKernel):
             return f"Coregional(rank={self.rank})"
         mixing, kappa = (np.vectorize(lambda x: float(f"{x:.3g}"))(p) for p in self._parts())
         return f"Coregional(mixing={mixing.tolist()}, kappa={kappa.tolist()})"
+
+
+class AlongFactor(Product):
+    """A product of two kernels for ``series_noise``, with the factor that series drift along.
+
+    A fit reports its drift as one of these where that factor is not the last.
+
+    Parameters
+    ----------
+    k1, k2 : scikit-learn kernel
+        The size of the drift, and its correlation.
+    factor : int
+        The position of the factor.
+
+    Examples
+    --------
+    >>> from sklearn.gaussian_process.kernels import ConstantKernel, Matern
+    >>> from skgrid.kernels import AlongFactor
+    >>> AlongFactor(ConstantKernel(0.25), Matern(3.0, nu=0.5), factor=0)([[1.0]]).item()
+    0.25
+    """
+
+    def __init__(self, k1: Kernel, k2: Kernel, factor: int) -> None:
+        super().__init__(k1, k2)
+        self.factor = factor
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Return the parameters, as for any kernel."""
+        return super().get_params(deep) | {"factor": self.factor}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from time import perf_counter
@@ -83,13 +84,20 @@ class LazyKernel:
 
 def faster_engine(kernel: Kernel, rows: Array, n_jobs: int | None) -> str:
     """Time both engines on part of the matrix, if KeOps is there and the job is large enough."""
-    if rows.shape[0] < thresholds.RACE_FROM_ROWS or not keops_suits(kernel, rows):
+    if rows.shape[0] < thresholds.RACE_FROM_ROWS:
         return "tiles"
     some = rows[:5000]
     trial = LazyKernel(kernel, some, some, n_jobs=n_jobs)
     seconds = {}
-    for engine in ("keops", "keops", "tiles"):  # The first run compiles.
-        start = perf_counter()
-        replace(trial, engine=engine) @ np.ones((1, len(some)))
-        seconds[engine] = perf_counter() - start
+    try:
+        if not keops_suits(kernel, rows):
+            return "tiles"
+        for engine in ("keops", "keops", "tiles"):  # The first run compiles.
+            start = perf_counter()
+            replace(trial, engine=engine) @ np.ones((1, len(some)))
+            seconds[engine] = perf_counter() - start
+    except Exception as error:  # KeOps has no error type of its own for a failed compilation.
+        message = f"KeOps is installed but failed to compile ({error!r}). Tiles are used instead."
+        warnings.warn(message, UserWarning, stacklevel=2)
+        return "tiles"
     return min(seconds, key=seconds.__getitem__)

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+import warnings
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from sklearn.base import clone
-from sklearn.gaussian_process.kernels import ConstantKernel, Kernel, Matern, Sum
+from sklearn.gaussian_process.kernels import ConstantKernel, Kernel, Matern, Sum, WhiteKernel
 
 from ..._model.correlations import MOST_ROWS, oriented, unset_couplings
 from ..._model.defaults import (
@@ -21,10 +22,11 @@ from ..._model.defaults import (
     with_amplitude,
     with_smoothness,
 )
+from ..._model.given import split_by_factor, terms_of_sum, without_amplitude
 from ..._model.seasons import Seasons, with_seasons
 from ..._tables.columns import Column
 from ..._tables.schema import Schema
-from ...kernels import Coregional, Nugget, OnColumns
+from ...kernels import AlongFactor, Coregional, Nugget, OnColumns
 from ..data.factors import series_factor
 from ..data.grid import Grid
 from .model import GridModel
@@ -62,6 +64,11 @@ def starting_model(
 
     axis = len(factors) - 1
     series = None
+    if isinstance(series_noise, AlongFactor):
+        if not 0 <= series_noise.factor < len(factors):
+            raise ValueError(f"series_noise is along factor {series_noise.factor}, which X lacks.")
+        axis = series_noise.factor
+        series_noise = series_noise.k1 * series_noise.k2
     if isinstance(series_noise, Kernel):
         series = prepare_kernel(series_noise, columns[axis], grid.levels[axis])
     elif series_noise == "auto" and learning and len(factors) > 1:
@@ -93,6 +100,17 @@ def _factor_kernels(
     count = len(columns)
     n_axes = len(grid.shape)
     kernels = list(given) if isinstance(given, list | tuple) else [given] * count
+    shared = isinstance(given, Kernel) and count > 1
+    if shared and (split := split_by_factor(given, grid.factors)):
+        kernels = split
+        shared = False
+    if count > 1 and any(type(t) is WhiteKernel for k in kernels for t in terms_of_sum(k)):
+        warnings.warn(
+            "On a grid of several factors, a WhiteKernel is a nugget that each level shares, and "
+            "not the noise. Use the noise argument for that, or kernels.Nugget for a nugget.",
+            UserWarning,
+            stacklevel=2,
+        )
     if len(kernels) not in (count, n_axes):
         names = [[column.name for column in factor] for factor in columns]
         raise ValueError(
@@ -102,6 +120,8 @@ def _factor_kernels(
     for axis, own in enumerate(columns):
         if kernels[axis] is not None:
             kernels[axis] = prepare_kernel(kernels[axis], own, grid.levels[axis])
+            if shared and axis:
+                kernels[axis] = without_amplitude(kernels[axis], grid.levels[axis])
             continue
         kernels[axis] = default_kernel(own, grid.levels[axis])
         # With one axis, a nugget could not be told from white noise.
@@ -151,5 +171,7 @@ def learned_attributes(model: GridModel) -> dict[str, Any]:
         noise = noise * model.output_noise
         typical = float(np.exp(np.log(model.output_noise).mean()))
         series = series and with_amplitude(series, typical)
+    if series is not None and model.series_axis < len(model.kernels) - 1 - (model.n_outputs > 1):
+        series = AlongFactor(series.k1, series.k2, model.series_axis)
     kernels = [with_amplitude(first, model.amplitude), *rest]
     return {"kernel_": kernels, "noise_": noise, "series_noise_": series}

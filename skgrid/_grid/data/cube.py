@@ -5,11 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 
 from ..._linalg.chunked import by_rows, is_dask
+from ..._plan import thresholds
+from ..._tables.cf import decoded, is_labelled
 from ..._tables.columns import Column, read_column
 from ..._tables.frames import as_array, single_column
 from ..._tables.schema import Schema
@@ -17,11 +20,6 @@ from ..._tables.table import usable_spread
 from ..._tables.targets import TargetMap, box_cox, require_warpable
 from .grid import Grid
 from .slabs import filled, slab_rows, sum_over_slabs
-
-
-def is_labelled(array: Any) -> bool:
-    """Say whether this is an xarray DataArray, without importing xarray."""
-    return all(hasattr(array, name) for name in ("dims", "coords", "variable"))
 
 
 def read_axes(
@@ -107,6 +105,7 @@ class Cube:
     @classmethod
     def of(cls, Y: Any, axes: Any) -> Cube:
         labelled = is_labelled(Y)
+        Y = decoded(_in_chunks(Y)) if labelled else Y
         values = Y.data if labelled else Y
         values = by_rows(values, "Y") if is_dask(values) else as_array(values, "Y")
         if values.dtype.kind not in "biuf" or values.ndim == 0 or values.size == 0:
@@ -118,7 +117,9 @@ class Cube:
         if isinstance(axes, Mapping) and not labelled and len(axes) == values.ndim:
             names = list(axes) if all(isinstance(name, str) for name in axes) else names
         defaults = (
-            [Y[name].values for name in Y.dims] if labelled else list(map(np.arange, values.shape))
+            [_coordinate(Y[name]) for name in Y.dims]
+            if labelled
+            else list(map(np.arange, values.shape))
         )
         columns, numbers, given = read_axes(
             [Column(n, owner="the grid") for n in names], axes, defaults
@@ -136,11 +137,13 @@ class Cube:
                 )
         labels = None
         if labelled:
-            coords = {
-                str(k): (c.dims, np.array(c.values), dict(c.attrs)) for k, c in Y.coords.items()
-            }
+            coords = {str(k): (c.dims, _coordinate(c), dict(c.attrs)) for k, c in Y.coords.items()}
+            projection = {k: v for k, v in Y.encoding.items() if k == "grid_mapping"}
             labels = relabel(
-                {"name": Y.name, "attrs": dict(Y.attrs), "coords": coords}, names, given, defaults
+                {"name": Y.name, "attrs": projection | Y.attrs, "coords": coords},
+                names,
+                given,
+                defaults,
             )
         return cls(values, Schema(tuple(columns)), numbers, labels)
 
@@ -224,4 +227,24 @@ def relabel(
     """Swap in new axes, and drop the other coordinates that ran along them."""
     changed = {n: a for n, a, old in zip(names, axes, defaults, strict=True) if a is not old}
     coords = {k: c for k, c in labels["coords"].items() if not changed.keys() & set(c[0])}
-    return labels | {"coords": coords | {n: ((n,), np.array(a), {}) for n, a in changed.items()}}
+    for name, axis in changed.items():
+        attrs = labels["coords"].get(name, (None, None, {}))[2]
+        kept = {key: value for key, value in attrs.items() if key not in ("bounds", "actual_range")}
+        coords[name] = (name,), _coordinate(axis), kept
+    return labels | {"coords": coords}
+
+
+def _coordinate(axis: Any) -> Any:
+    """Copy an axis's values. Those that NumPy cannot hold, as with a time zone, stay in pandas."""
+    if isinstance(getattr(axis, "dtype", None), np.dtype | None):
+        return np.array(axis)
+    indexed = is_labelled(axis) and axis.ndim == 1
+    return axis.to_index() if indexed else getattr(axis, "array", np.array(axis)).copy()
+
+
+def _in_chunks(Y: Any) -> Any:
+    """Let Dask read a large array that is still in its file, so that it is never loaded whole."""
+    on_disk = Y.chunks is None and not getattr(Y.variable, "_in_memory", True)
+    if not on_disk or Y.size <= thresholds.STREAM_FROM_CELLS or not find_spec("dask"):
+        return Y
+    return Y.chunk(dict.fromkeys(Y.dims, -1) | {Y.dims[0]: 4 * slab_rows(Y.shape)})

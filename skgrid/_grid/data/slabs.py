@@ -57,7 +57,8 @@ def gap_bits(values: Any) -> Any:
     if is_dask(values):
         chunks = values.chunks[0], (-(-math.prod(values.shape[1:]) // 8),)
         axes = {"drop_axis": range(1, values.ndim), "new_axis": 1}
-        return values.map_blocks(gap_bits, chunks=chunks, meta=np.empty((0, 0), np.uint8), **axes)
+        bits = values.map_blocks(gap_bits, chunks=chunks, meta=np.empty((0, 0), np.uint8), **axes)
+        return bits.persist()  # A fitted model must not read its source again.
     slabs = (filled(values[rows], np.float32) for rows in slab_slices(values.shape))
     return np.concatenate([np.packbits(np.isnan(s).reshape(len(s), -1), axis=1) for s in slabs])
 

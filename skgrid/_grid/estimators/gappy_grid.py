@@ -14,11 +14,12 @@ from ..._base.regressor import explain_failures
 from ..._inference.posterior import Posterior
 from ..._inference.warping import power_from
 from ..._linalg.chunked import is_dask
-from ..._model.defaults import split_by_column
+from ..._model.defaults import needs_all_columns
 from ..._plan import thresholds
 from ..._plan.choose import require_streamable
 from ..._plan.memory import require_memory
 from ..._plan.plan import Plan
+from ..._tables.cf import as_standard_error
 from ..._tables.columns import Column, as_given
 from ..._tables.table import Table, build_table
 from ..._tables.targets import TargetMap
@@ -279,6 +280,8 @@ class GappyGridGP(GridRegressor):
             names = [column.name for column in columns]
             labels = relabel(state["labels"], names, given, defaults)
             results = [xarray.DataArray(values, dims=names, **labels) for values in results]
+            if return_std:
+                results[1].attrs = as_standard_error(results[1].attrs)
         return tuple(results) if return_std else results[0]
 
     def _asked_plan(self) -> Plan:
@@ -334,11 +337,11 @@ class GappyGridGP(GridRegressor):
         columns = problem.schema.columns
         count = len(axes)
         auto = isinstance(self.separable, str)
-        kernels = split_by_column(self.kernel, count)
+        whole = needs_all_columns(self.kernel, count)
         uneven = [
             c for c, x in zip(columns, axes, strict=True) if c.kind == "label" or not is_even(x)
         ]
-        forced = kernels is None and self.kernel is not None if auto else not self.separable
+        forced = whole if auto else not self.separable
         if forced and uneven and not auto:
             raise ValueError(
                 f"{uneven[0].title} is not evenly spaced, and separable=False needs evenly spaced "
@@ -354,7 +357,7 @@ class GappyGridGP(GridRegressor):
         )
         trial &= plan.solver in ("auto", "ignore", "dense") and not plan.needs_spectrum
         if not forced:
-            product = self._start(problem, kernels or self.kernel)
+            product = self._start(problem, self.kernel)
             if not trial:
                 return problem, product, False
         joined = replace(problem, grid=join_axes(grid))
@@ -373,8 +376,8 @@ class GappyGridGP(GridRegressor):
         """Say whether these arguments allow streaming. If not, the grid has to fit in memory."""
         plan = self._asked_plan()
         plain = plan.solver in ("auto", "fill") and plan.variance in ("auto", "sampled")
-        kernels = self.kernel is None or split_by_column(self.kernel, len(cube.axes))
-        possible = plain and self.separable and kernels and plan.preconditioner != "eigen"
+        product = not needs_all_columns(self.kernel, len(cube.axes))
+        possible = plain and self.separable and product and plan.preconditioner != "eigen"
         possible = possible and (self.seasons is None or str(self.seasons) == "auto")
         possible = possible and max(cube.values.shape) <= thresholds.MOST_STREAMED_LEVELS
         conditions = (
@@ -403,7 +406,7 @@ class GappyGridGP(GridRegressor):
         plan = replace(self._asked_plan(), solver="fill")
         if plan.precision == "auto":
             plan = replace(plan, precision="float32" if values.itemsize <= 4 else "float64")
-        start = self._start(problem, split_by_column(self.kernel, len(cube.axes)))
+        start = self._start(problem, self.kernel)
         most = thresholds.MOST_CORE_ON_CLUSTER if is_dask(values) else thresholds.MOST_ROUGH_CELLS
         if self.kernel is None and cube.size > most:
             start = smooth_start(start)

@@ -10,10 +10,12 @@ from sklearn.gaussian_process.kernels import Kernel
 from ..._base.estimator import AUTO, one_of
 from ..._inference.posterior import Posterior
 from ..._inference.shapes import best_kernel, kernel_needs
-from ..._model.defaults import split_by_column
+from ..._model.defaults import needs_all_columns
+from ..._model.given import has_scale_for_each
 from ..._plan import thresholds
 from ..._plan.plan import Plan
 from ..._tables.table import Table
+from ...kernels._geometry import Rotated, Sphere
 from ..covariance.model import GridModel
 from ..covariance.noisy_series import propose_level_noise
 from ..data.covariates import find_covariates
@@ -42,8 +44,9 @@ class LatentKroneckerGP(GridRegressor):
         The white noise variance to start from, in the units of the normalised ``y``.
     series_noise : "auto", None or scikit-learn kernel, default="auto"
         The covariance of a drift that each series has to itself. A kernel acts on the last
-        factor. "auto" learns a Matérn 1/2 drift, and scales up the drift and white noise of
-        series that are much rougher than the rest. It adds nothing if ``optimizer`` is None.
+        factor, unless it is a `kernels.AlongFactor`. "auto" learns a Matérn 1/2 drift, and scales
+        up the drift and white noise of series that are much rougher than the rest. It adds nothing
+        if ``optimizer`` is None.
     normalize_y : bool, default=True
         False means a zero prior mean and no scaling.
     solver : {"auto", "fill", "ignore", "penalize", "dense"}, default="auto"
@@ -224,6 +227,12 @@ class LatentKroneckerGP(GridRegressor):
 
     def _factors(self, table: Table) -> list[list[int]]:
         if isinstance(self.factors, str):
+            count = table.inputs.shape[1] - len(table.covariates)
+            joint = has_scale_for_each(self.kernel, count) or isinstance(
+                self.kernel, Sphere | Rotated
+            )
+            if joint and needs_all_columns(self.kernel, count):
+                return [[j for j in range(table.inputs.shape[1]) if j not in table.covariates]]
             return find_factors(table.inputs, table.schema, table.covariates)
         return named_factors(self.factors, table.schema, table.covariates)
 
@@ -238,7 +247,7 @@ class LatentKroneckerGP(GridRegressor):
         if found and search and small and table.n_outputs == 1 and kernel_needs(table, found):
             return []
         # A kernel with a length scale for each column is meant for them all.
-        whole = isinstance(self.kernel, Kernel) and not split_by_column(self.kernel, 1)
+        whole = has_scale_for_each(self.kernel, table.inputs.shape[1])
         return found if (search or set(found) <= set(asked)) and not whole else []
 
     def _rival(self, problem: Problem, start: GridModel, plan: Plan) -> GridModel | None:
