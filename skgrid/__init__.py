@@ -6,12 +6,16 @@ from ._exact.exact import ExactGP
 from ._grid.estimators.gappy_grid import GappyGridGP
 from ._grid.estimators.imputer import GridImputer
 from ._grid.estimators.latent_kronecker import LatentKroneckerGP
+from ._meta.auto import AutoGP
+from ._meta.calibrated import CalibratedGP
 from ._neighbors.classifier import NearestNeighborGPClassifier
 from ._neighbors.regressor import NearestNeighborGP
 from ._softki.softki import SoftKIGP
 
 __version__ = "0.1.0"
 __all__ = [
+    "AutoGP",
+    "CalibratedGP",
     "ExactGP",
     "GappyGridGP",
     "GridImputer",

@@ -9,14 +9,22 @@ from numpy.typing import ArrayLike
 
 from ._base.predictive import Predictive
 from ._base.regressor import half_width
-from ._tables.columns import Column, as_given
-from ._tables.keys import Keys
-from ._tables.schema import read_inputs, read_numbers
+from ._displays.axes import label_axes, subplots, varying_columns
+from ._displays.inside import ComponentsDisplay, ResidualDisplay
+from ._tables.columns import as_given
+from ._tables.schema import read_numbers
 from ._tables.table import require_length
 from .metrics import _share_inside
 from .metrics import coverage as share_covered
 
-__all__ = ["CalibrationDisplay", "GridSliceDisplay", "SeriesDisplay"]
+__all__ = [
+    "CalibrationDisplay",
+    "ComponentsDisplay",
+    "GridSliceDisplay",
+    "ResidualDisplay",
+    "SeriesDisplay",
+]
+ComponentsDisplay.__module__ = ResidualDisplay.__module__ = __name__
 
 NOMINAL = np.r_[np.arange(1, 20) / 20, 0.99]
 
@@ -99,7 +107,7 @@ class SeriesDisplay:
         -------
         SeriesDisplay
         """
-        ((column, x),) = _varying(X, None if along is None else [along], 1, "along")
+        ((column, x),) = varying_columns(X, None if along is None else [along], 1, "along")
         order = np.argsort(x, kind="stable")
         half_width(coverage)
         predictive = Predictive(estimator, X)
@@ -113,7 +121,7 @@ class SeriesDisplay:
     def plot(self, ax: Any = None) -> Self:
         """Draw on ``ax``, or on a new figure, and return the display."""
         half = half_width(self.coverage) * self.std
-        self.ax_ = ax = ax or _subplots()
+        self.ax_ = ax = ax or subplots()
         (self.line_,) = ax.plot(self.x, self.mean, label="Mean")
         style = {"alpha": 0.25, "color": self.line_.get_color(), "linewidth": 0}
         label = f"{100 * self.coverage:g}% interval"
@@ -122,7 +130,7 @@ class SeriesDisplay:
         self.points_ = (
             None if self.y is None else ax.plot(self.x, self.y, "k.", ms=4, label="Observed")[0]
         )
-        _label(ax, self.xlabel, self.ylabel, np.asarray(self.x))
+        label_axes(ax, self.xlabel, self.ylabel, np.asarray(self.x))
         ax.legend()
         self.figure_ = ax.figure
         return self
@@ -197,7 +205,7 @@ class GridSliceDisplay:
         -------
         GridSliceDisplay
         """
-        chosen = _varying(X, columns, 2, "columns")
+        chosen = varying_columns(X, columns, 2, "columns")
         (down, rows), (across, places) = (np.unique(x, return_inverse=True) for _, x in chosen)
         panels = np.full((3, len(down), len(across)), np.nan)
         mean, std, truth = _predict(Predictive(estimator, X), y, output)
@@ -208,7 +216,7 @@ class GridSliceDisplay:
 
     def plot(self, axes: Any = None) -> Self:
         """Draw on three ``axes``, or on a new figure, and return the display."""
-        self.axes_ = _subplots(ncols=3, figsize=(12, 3.6), sharey=True) if axes is None else axes
+        self.axes_ = subplots(ncols=3, figsize=(12, 3.6), sharey=True) if axes is None else axes
         both = np.array([self.data, self.mean])
         shared = {"vmin": np.nanmin(both), "vmax": np.nanmax(both)}
         panels = [
@@ -223,7 +231,7 @@ class GridSliceDisplay:
             )
             ax.figure.colorbar(self.meshes_[-1], ax=ax)
             ax.set_title(title)
-            _label(
+            label_axes(
                 ax, self.xlabel, self.ylabel if title == "Data" else "", np.asarray(self.columns)
             )
         self.figure_ = self.axes_[0].figure
@@ -282,53 +290,18 @@ class CalibrationDisplay:
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on ``ax``, or on a new figure, and return the display."""
-        self.ax_ = ax = ax or _subplots(figsize=(4.5, 4.5))
+        self.ax_ = ax = ax or subplots(figsize=(4.5, 4.5))
         if not ax.lines:
             ax.plot([0, 1], [0, 1], "k:", label="Calibrated")
         (self.line_,) = ax.plot(self.nominal, self.observed, ".-", label=self.name)
         ax.set(xlim=(0, 1), ylim=(0, 1))
-        _label(ax, "Claimed coverage", "Observed coverage", self.nominal)
+        label_axes(ax, "Claimed coverage", "Observed coverage", self.nominal)
         # Matplotlib drops labels that start with an underscore, so they are set afterwards.
         legend = ax.legend(ax.lines, ["line"] * len(ax.lines))
         for text, line in zip(legend.get_texts(), ax.lines, strict=True):
             text.set(text=line.get_label(), parse_math=False, usetex=False)
         self.figure_ = ax.figure
         return self
-
-
-def _subplots(**arguments: Any) -> Any:
-    try:
-        import matplotlib.pyplot as plt
-    except ImportError as error:
-        raise ImportError("Plots need Matplotlib. Run: pip install matplotlib") from error
-    return plt.subplots(layout="constrained", **arguments)[1]
-
-
-def _label(ax: Any, xlabel: str, ylabel: str, x: np.ndarray) -> None:
-    """Label the axes. Names come from users' data, so a dollar sign must not start a formula."""
-    from matplotlib.dates import ConciseDateFormatter
-
-    ax.set_xlabel(xlabel, parse_math=False, usetex=False)
-    ax.set_ylabel(ylabel, parse_math=False, usetex=False)
-    if x.dtype.kind == "M":
-        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
-    for text in (*ax.get_xticklabels(), *ax.get_yticklabels()):
-        if x.dtype.kind == "U" or "mathdefault" not in text.get_text():
-            text.set_parse_math(False)
-
-
-def _varying(X: Any, names: Any, count: int, parameter: str) -> list[tuple[Column, np.ndarray]]:
-    """Return the columns to plot against, after checking that the rest do not vary at will."""
-    schema, inputs = read_inputs(X)
-    varying = np.flatnonzero(np.ptp(inputs, axis=0)).tolist()
-    chosen = varying if names is None else schema.positions(names, parameter)
-    if len(chosen) != count or Keys.of_rows(inputs[:, chosen]).count < Keys.of_rows(inputs).count:
-        raise ValueError(
-            f"This plot has {count} axis column(s), but the rows vary in "
-            f"{[schema.columns[j].name for j in varying]}. Pass the rows of one series or slice, "
-            f"and name the axes with {parameter}=."
-        )
-    return [(schema.columns[j], inputs[:, j]) for j in chosen]
 
 
 def _predict(predictive: Predictive, y: Any, output: int) -> list[np.ndarray]:

@@ -4,8 +4,17 @@ from unittest.mock import patch
 
 import numpy as np
 
+import skgrid
 from skgrid import GappyGridGP, LatentKroneckerGP
+from skgrid._meta.wrapper import Wrapper
 from skgrid._plan import thresholds
+
+# Every estimator that does its own work. The two that wrap them are in test_auto.py.
+METHODS = [
+    kind
+    for name in skgrid.__all__
+    if isinstance(kind := getattr(skgrid, name), type) and not issubclass(kind, Wrapper)
+]
 
 
 class ByFFT(LatentKroneckerGP):

@@ -23,6 +23,7 @@ class WithAdditions(Estimator):
     trend: Any
     noise_model: str
     trend_: Any
+    _own_noise_models: tuple[type, ...] = ()
 
     @property
     def _is_gaussian(self) -> bool:
@@ -33,25 +34,31 @@ class WithAdditions(Estimator):
         raise NotImplementedError
 
     def _fit_in_steps(self, table: Table) -> tuple[dict[str, Any], Posterior | None]:
-        """Take out a trend, weigh rows by their noise, fit the method, and correct the trend."""
+        """Take out a trend, find how the noise varies, and fit the method to the rest."""
         if self.optimizer is not None:
             table = table.mute_constant_outputs()
         table, trend = self._without_trend(table)
         noise_model = self._find_noise_model(table)
+        if noise_model and self.noise_model == "auto" and self._own_noise_models:
+            # A panel gives each series its own noise, and gains far more than a noise model.
+            plain = self._fit_rest(table, trend, None, self._fit)
+            if isinstance(plain[0]["_state"]["model"], self._own_noise_models):
+                return plain
+        return self._fit_rest(table, trend, noise_model, self._fit)
+
+    def _fit_rest(
+        self, table: Table, trend: Trend | None, noise_model: NoiseModel | None, fit: Any
+    ) -> tuple[dict[str, Any], Posterior | None]:
+        """Weigh the rows by their noise, ``fit`` them, and correct the trend that they lack."""
         if noise_model is not None:
             table = with_noise_model(table, noise_model)
-        fitted, posterior = self._fit(table)
+        fitted, posterior = fit(table)
         state = fitted["_state"]
         state.setdefault("target_map", table.target_map)
         state["likelihood_offset"] = table.log_weight_change / 2
-        if (
-            trend is not None
-            and posterior is not None
-            and (parts := linear_parts(posterior.solver))
-        ):
-            trend = trend.corrected(
-                parts, [self._terms_at(part.data, trend, table) for part in parts]
-            )
+        if trend and posterior and (parts := linear_parts(posterior.solver)):
+            terms = [self._terms_at(part.data, trend, table) for part in parts]
+            trend = trend.corrected(parts, terms)
         state |= {"trend": trend, "noise_model": noise_model}
         return fitted, posterior
 
@@ -73,10 +80,12 @@ class WithAdditions(Estimator):
         search = str(self.trend) == "auto" and self._may_search(table) and self.normalize_y
         table = replace(table, covariates=tuple(self._covariates(table, asked, search)))
         trend = settle_trend(table, asked, search)
-        if trend is None:
-            return table, None
+        return table if trend is None else self._minus(table, trend), trend
+
+    @staticmethod
+    def _minus(table: Table, trend: Trend) -> Table:
         means = trend.first_mean(table.inputs)[table.rows, table.outputs]
-        return replace(table, values=table.values - means), trend
+        return replace(table, values=table.values - means)
 
     def _may_vary_noise(self, table: Table) -> bool:
         """Say whether "auto" should look for noise that varies."""

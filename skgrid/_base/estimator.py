@@ -8,10 +8,10 @@ import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import is_dataclass, replace
 from numbers import Integral, Real
-from typing import Any, ClassVar, TypeVar, cast
+from typing import Any, ClassVar, Self, TypeVar, cast
 
 import numpy as np
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, clone
 from sklearn.gaussian_process.kernels import Kernel
 from sklearn.utils import check_random_state
 from sklearn.utils._param_validation import Interval, StrOptions
@@ -27,6 +27,9 @@ from .._tables.schema import Schema
 from .summary import Summary
 
 SOLVER_ITERATIONS = 5_000
+
+HELD = ("kernel", "noise", "series_noise", "factors", "warp", "n_neighbors", "separable")
+"""Arguments that a fitted attribute of the same name can stand in for."""
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -171,7 +174,7 @@ class Estimator(BaseEstimator):
 
         They fit the training rows better than new ones, which shows in a small table.
         """
-        share = min((len(model.theta) + 1) / n_observations, 1 / 3)
+        share = min((len(model.theta) + 1) / int(n_observations), 1 / 3)
         return (
             model.widened((1 + share) / (1 - share)) if self._searching and share > 0.005 else model
         )
@@ -194,6 +197,22 @@ class Estimator(BaseEstimator):
             "\n".join([type(self).__name__, *self._describe(), *self._describe_additions()])
         )
 
+    def frozen(self) -> Self:
+        """Return an unfitted clone with the fitted values as its arguments, and no optimiser.
+
+        Returns
+        -------
+        estimator
+        """
+        check_is_fitted(self)
+        names = (name for name in HELD if hasattr(self, name) and hasattr(self, f"{name}_"))
+        held = {name: getattr(self, f"{name}_") for name in names}
+        if getattr(self, "seasons_", None) is not None:  # The fitted kernel has them already.
+            held["seasons"] = None
+        if not np.all(held.get("noise", 1.0)):  # Counts have no noise of their own.
+            del held["noise"]
+        return clone(clone(self).set_params(optimizer=None, **held))
+
     def _adopt(self, schema: Schema, fitted: dict[str, Any], posterior: Any = None) -> None:
         """Replace the previous fit in one step, so that a failure leaves it whole."""
         fitted["_state"]["schema"] = schema
@@ -213,17 +232,25 @@ class Estimator(BaseEstimator):
         """Dask reads this, and sends a large model to each worker once, not with every job."""
         return 1024 + _bytes_in(vars(self).get("_state"))
 
-    def __getstate__(self) -> dict[str, Any]:
+    @staticmethod
+    def _saved(attributes: dict[str, Any]) -> dict[str, Any]:
         from .._saving import write  # The formats know every method, so they lie above this layer.
 
-        return write({name: value for name, value in vars(self).items() if name != "_posterior"})
+        return write(attributes)
 
-    def __setstate__(self, saved: dict[str, Any]) -> None:
+    @staticmethod
+    def _loaded(saved: dict[str, Any]) -> dict[str, Any]:
         from .._saving import read
 
+        return read(saved)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self._saved({name: v for name, v in vars(self).items() if name != "_posterior"})
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
         # An argument that was added since the model was saved takes its default.
         ours = next(kind for kind in type(self).__mro__ if kind.__module__ == "skgrid")
-        self.__dict__ = vars(ours()) | read(saved)
+        self.__dict__ = vars(ours()) | self._loaded(saved)
         if not hasattr(self, "_state"):
             return
         # A model from before these were added has none of them.

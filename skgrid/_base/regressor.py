@@ -23,8 +23,8 @@ from .._model.given import terms_of_sum
 from .._plan.memory import require_memory
 from .._tables.schema import Schema, read_numbers
 from .._tables.table import Table, read_table, read_weights, require_length
-from .additions import WithAdditions
 from .estimator import on_device, require_count, seed_from
+from .fitted import Fitted
 from .known_errors import AGREEMENT, MOST_FITS, known_variances, next_noise, read_noise_std
 
 
@@ -39,7 +39,7 @@ def explain_failures() -> Iterator[None]:
         ) from error
 
 
-class Regressor(MultiOutputMixin, RegressorMixin, WithAdditions):
+class Regressor(MultiOutputMixin, RegressorMixin, Fitted):
     """A subclass provides ``_fit`` and ``_restore``."""
 
     warp: Any
@@ -138,9 +138,9 @@ class Regressor(MultiOutputMixin, RegressorMixin, WithAdditions):
 
     def _fit_warped(self, table: Table) -> Self:
         with explain_failures():
-            fitted, posterior = self._fit_in_steps(table)
-        self._adopt(table.schema, fitted, posterior)
-        return self
+            if self._held is not None:
+                return self._fit_held(table)
+            return self._adopt_table(table, *self._fit_in_steps(table))
 
     def _adopt(self, schema: Schema, fitted: dict[str, Any], posterior: Any = None) -> None:
         state = fitted["_state"]

@@ -238,9 +238,19 @@ class LargeLinearGP(WithLikelihood):
         if learning:
             with self._learner(model) as learner:
                 model = self._learn(learner, model, data, plan)
+        fitted, posterior = self._condition(table, model, plan, learner)
+        fitted["_state"]["seasons"] = seasons
+        return fitted, posterior
+
+    def _condition_on(self, table: Table, old: dict[str, Any]) -> tuple[dict[str, Any], Posterior]:
+        plan = self._settle(old["model"], table, table.input_columns)
+        return self._condition(table, old["model"], plan, Learner(1))
+
+    def _condition(
+        self, table: Table, model: Mixture, plan: Plan, learner: Learner
+    ) -> tuple[dict[str, Any], Posterior]:
         solver = self._solver(model, table.final_observations(), plan, warn=True)
         state = {"model": model, "data": solver.data, "plan": plan, "weights": solver.condition()}
-        state["seasons"] = seasons
         state["converged"] = learner.converged and solver.converged
         fitted = self._learned_attributes(model) | {
             "solver_": plan.solver,

@@ -181,18 +181,30 @@ class ExactGP(WithLikelihood):
             model = model.oriented(parts[0])
             with self._learner(model) as learner:
                 model = learn_kernel(learner, model, parts, whole, plan, labelled)
-            model = self._allow_for_learning(model, int(table.counts.sum()))
+            model = self._allow_for_learning(model, len(table.values) + table.repeats.sum())
+        fitted, posterior = self._condition(table, model, plan)
+        fitted["_state"]["converged"] &= learner.converged
+        fitted["_state"]["seasons"] = seasons
+        return fitted | {"n_iter_": learner.n_iter}, posterior
+
+    def _condition_on(self, table: Table, old: dict[str, Any]) -> tuple[dict[str, Any], Posterior]:
+        plan = self._settle(old["model"].kernel, table.inputs, np.bincount(table.outputs).tolist())
+        return self._condition(table, old["model"], plan)
+
+    def _condition(
+        self, table: Table, model: KernelModel, plan: Plan
+    ) -> tuple[dict[str, Any], Posterior]:
+        labelled = table.schema.labelled
         parts = table.final_observations().by_output()
         solvers = [self._solver(model, part, plan, labelled) for part in parts]
         state = {
             "model": model,
             "data": parts,
             "plan": plan,
-            "seasons": seasons,
             "weights": [solver.condition() for solver in solvers],
-            "converged": learner.converged and all(solver.converged for solver in solvers),
+            "converged": all(solver.converged for solver in solvers),
         }
-        fitted = {"engine_": plan.solver, "n_iter_": learner.n_iter, "_state": state}
+        fitted = {"engine_": plan.solver, "_state": state}
         return fitted | model.attributes(), Posterior(Independent(solvers))
 
     def _settle(self, kernel: Kernel, inputs: np.ndarray, sizes: list[int]) -> Plan:

@@ -15,6 +15,8 @@ from .trend_search import MOST_LABELS
 MOST_PATCHES = 24
 LEAST_GAIN = 0.03
 """In log density for each row."""
+LONGEST_TAIL = 6.0
+"""A 98% point of more medians than this shows that the noise is not smooth. Normally it is 3.4."""
 FREEDOM = 8.0
 """Errors are scored as Student's t, so that a few outliers do not pass for a noisy region."""
 
@@ -52,6 +54,10 @@ def settle_noise(table: Table, forced: bool) -> NoiseModel | None:
     for _ in range(2):  # The signal's share of each error follows the noise around it.
         pilot.weights = weights / np.exp(np.clip(basis(table.inputs) @ coef, -12, 12))
         coef = _fit_log_variance(H, *pilot.left_out(model, table.values), usual)[0]
+    errors, signal = pilot.left_out(model, table.values)
+    scores = np.abs(errors) / np.sqrt(signal + usual * np.exp(np.clip(H @ coef, -12, 12)))
+    if not forced and np.quantile(scores, 0.98) > LONGEST_TAIL * np.median(scores):
+        return None
     logs = np.clip(basis(table.inputs) @ coef, -12, 12)
     coef[0] -= (shift := np.log(np.mean(np.exp(logs))))
     return NoiseModel(basis, coef, (logs.min() - shift, logs.max() - shift))

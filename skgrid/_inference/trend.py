@@ -71,6 +71,10 @@ class Trend:
         """Return ``H β₀``, with a column for each output."""
         return self.basis(X) @ self.start.reshape(self.n_outputs, -1).T
 
+    def mean(self, X: np.ndarray) -> np.ndarray:
+        """Return ``H β``, with a column for each output."""
+        return self.basis(X) @ (self.start + self.correction).reshape(self.n_outputs, -1).T
+
     def corrected(self, parts: Sequence[LinearSolver], terms: Sequence[np.ndarray]) -> Trend:
         """Return the exact estimate, given the terms at each solver's observations."""
         gram = np.zeros((len(self.start),) * 2)

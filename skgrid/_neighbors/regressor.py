@@ -309,25 +309,41 @@ class NearestNeighborGP(NeighborEstimator, Regressor):
         unit = min(unit, 1.0) if self.likelihood == "student_t" and self.normalize_y else unit
         start = KernelModel.for_rows(self.kernel, noise, columns, table.inputs, n_outputs, unit)
         seasons = seasons_of_table(self.seasons, table, self._searching)
-        if self._searching and self._is_gaussian and not seasons:
-            start = replace(start, kernel=best_kernel(start.kernel, table))
         # A product makes rows at the same phase of other cycles near, where a sum would not.
         cycles = (periodic(period, seasons.column) for period in seasons.periods)
         start = replace(start, kernel=math.prod(cycles, start=start.kernel))
         if n_outputs > 1:
             data = replace(data, inputs=np.column_stack([data.inputs, data.outputs]))
             start = replace(start, kernel=_coupled(start.kernel, len(columns), n_outputs, learning))
-        start = start.oriented(data) if learning else start
         copies = np.zeros(n_outputs)
         whole = Likelihood.most_neighbors if isinstance(self.n_neighbors, str) else self.n_neighbors
         if learning and self.likelihood == "gaussian" and len(data) > max(whole, 100):
             apart = table.schema.labelled
             data, copies = merge_near_copies(data, n_outputs, apart + [-1] * (n_outputs > 1))
+        # A pilot would take near-copies for a rough function with no noise.
+        if self._searching and self._is_gaussian and not seasons and not copies.any():
+            start = replace(start, kernel=best_kernel(start.kernel, table))
+        start = start.oriented(data) if learning else start
         model, fitted = self._fit_neighbors(
             LatentModel(start, likelihood), data, table.schema, self.objective, copies, learning
         )
         fitted["_state"]["seasons"] = seasons
         return fitted | _learned_attributes(model, copies), None
+
+    def _condition_on(self, table: Table, old: dict[str, Any]) -> tuple[dict[str, Any], None]:
+        data = table.observations()
+        several = table.n_outputs > 1
+        if several:
+            data = replace(data, inputs=np.column_stack([data.inputs, data.outputs]))
+        if old["copies"].any():
+            apart = table.schema.labelled + [-1] * several
+            data = merge_near_copies(data, table.n_outputs, apart)[0]
+        fitted: dict[str, Any] = {"_state": {"data": data}}
+        if not isinstance(self.n_neighbors, str):
+            fitted["n_neighbors_"] = min(self.n_neighbors, len(data))
+        elif self.n_neighbors_ >= len(old["data"]):  # There were too few rows to choose among.
+            fitted["n_neighbors_"] = min(old["model"].likelihood.most_neighbors, len(data))
+        return fitted, None
 
     def _restore(self, fitted: dict[str, Any]) -> Posterior:
         solver = self._solver(fitted)

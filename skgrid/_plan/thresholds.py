@@ -113,3 +113,7 @@ MOST_ROWS_FOR_COVARIATES_IN_KERNEL = 2_000
 
 MOST_JOINT_DRAWS = 5_000
 """Off a grid, ``sample_y`` draws more values than this a block at a time, given those nearby."""
+
+
+MOST_ROWS_FOR_AUTO_EXACT = 3_000
+"""``AutoGP`` takes ``ExactGP`` for up to this many distinct rows that form no grid."""

@@ -37,6 +37,7 @@ from .._tables.beat import Beat
 from .._tables.columns import Column
 from .._tables.observations import Observations
 from .._tables.schema import Schema
+from .._tables.table import Source
 from .._tables.targets import TargetMap
 from . import format_1
 
@@ -46,6 +47,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "schema": (Schema, "columns"),
     "column": (Column, "name kind labels date_order owner gappy latitude west"),
     "target_map": (TargetMap, "offset scale flat power"),
+    "source": (Source, "inputs rows targets weights"),
     "seasons": (Seasons, "column periods"),
     "basis": (Basis, "terms centre spreads low high"),
     "trend": (Trend, "basis covariates start correction root confounded gains"),

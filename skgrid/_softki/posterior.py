@@ -144,14 +144,19 @@ class SoftSolver(Solver):
         beyond = np.minimum(np.maximum(distances - reach[nearest], 0) / typical, 20)
         beyond[(rows[:, self.soft.labelled] < 0).any(axis=1)] = 20  # An unseen label.
         fading = self.backend.array(np.exp(-(beyond[:, None] ** 2) / 2))
-        # The error bar opens sooner than the mean fades: as soon as no training row was so far.
-        untried = np.maximum(distances - np.maximum(self.digest.reach[nearest], typical), 0)
-        fresh = -np.expm1(-(np.maximum(beyond, np.minimum(untried / typical, 20)) ** 2))
-        if self.digest.reach.max() < 1e-3 * typical:
-            # Every row is a point, so none has shown the error between them. The kernel bounds it.
-            pairs = self.model.between(np.stack([rows, self.soft.points[nearest]], 1))
+        fresh = -np.expm1(-(beyond**2))
+        # The error bar opens sooner than the mean fades. Past the farthest training row of a
+        # point, the kernel says how much can have changed.
+        tried = np.where(
+            self.digest.reach > 0, np.maximum(self.digest.reach, np.median(self.digest.reach)), 0
+        )[nearest]
+        if len(out := np.flatnonzero(distances > tried)):
+            centres = self.soft.points[nearest[out]]
+            edges = centres + (rows[out] - centres) * (tried[out] / distances[out])[:, None]
+            edges[:, self.soft.labelled] = centres[:, self.soft.labelled]
+            pairs = self.model.between(np.stack([rows[out], edges], 1))
             shared = pairs[:, 0, 1] ** 2 / (pairs[:, 0, 0] * pairs[:, 1, 1] + np.finfo(float).tiny)
-            fresh = np.maximum(fresh, 1 - shared)
+            fresh[out] = np.maximum(fresh[out], 1 - shared)
         return soft.weights * fading, np.sqrt(fresh)
 
     def moments(self, points: Points, spread: bool) -> tuple[np.ndarray, Any]:

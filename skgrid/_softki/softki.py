@@ -216,7 +216,9 @@ class SoftKIGP(Regressor):
         -------
         self
         """
-        stream = Stream.of(X, y, sample_weight) if noise_std is None else None
+        stream = (
+            Stream.of(X, y, sample_weight) if noise_std is None and self._held is None else None
+        )
         if stream is None:
             return super().fit(X, y, sample_weight, noise_std)
         sample = stream.sample(self.n_jobs)
@@ -283,7 +285,9 @@ class SoftKIGP(Regressor):
         fitted = {name: value for name, value in vars(self).items() if name.endswith("_")}
         if state.get("exact"):  # The digests hold every row, so interpolation can take over.
             fitted |= state["model"].covariance.attributes()
-        self._adopt(schema, fitted | {"_state": state | {"digests": digests, "exact": None}})
+        self._adopt(
+            schema, fitted | {"_state": state | {"digests": digests, "exact": None, "source": None}}
+        )
         return self
 
     def _fit(self, table: Table) -> tuple[dict[str, Any], Posterior | None]:
@@ -316,12 +320,21 @@ class SoftKIGP(Regressor):
         state["exact"] = {"model": exact, "data": data.by_output()}
         return fitted | exact.attributes(), None
 
+    def _condition_on(self, table: Table, old: dict[str, Any]) -> tuple[dict[str, Any], None]:
+        parts = table.observations().by_output()
+        device = old["plan"].device
+        digests = [Digest.in_jobs(old["model"], part, device, self.n_jobs) for part in parts]
+        if old.get("exact") and len(table.inputs) <= thresholds.MOST_ROWS_FOR_AUTO_EXACT:
+            return {"_state": {"digests": digests, "exact": old["exact"] | {"data": parts}}}, None
+        fitted = {"_state": {"digests": digests, "exact": None}}
+        return fitted | old["model"].covariance.attributes(), None
+
     def _learn_exactly(self, table: Table, parts: list[Observations], plan: Plan) -> KernelModel:
         start = KernelModel.starting(None, self.noise, table)
         start = replace(start, kernel=best_kernel(start.kernel, table)).oriented(parts[0])
         stage = Stage(dense_objective(parts, plan.backend), len(table.values), 0.05, small=True)
         model = Learner(50, centre=start.theta).climb(start, stage)[0]
-        return self._allow_for_learning(model, int(table.counts.sum()))
+        return self._allow_for_learning(model, len(table.values) + table.repeats.sum())
 
     def _train(
         self,

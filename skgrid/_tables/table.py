@@ -10,12 +10,30 @@ from typing import Any
 import numpy as np
 
 from .._plan import thresholds
-from .columns import Column, as_given
+from .columns import Column, as_given, read_column
+from .frames import RawColumn
 from .globe import mark_globe, place_on_globe
 from .keys import Keys, distinct_rows
 from .observations import Observations
 from .schema import Schema, read_inputs, read_numbers
 from .targets import TargetMap, box_cox, require_warpable
+
+
+@dataclass(frozen=True)
+class Source:
+    """The training rows in the order given, for adding to them and for leaving one out."""
+
+    inputs: np.ndarray
+    """The distinct rows that were used."""
+    rows: np.ndarray
+    """Each given row's place in ``inputs``. It is 0 for one that was not used."""
+    targets: np.ndarray
+    weights: np.ndarray | None
+    """None if they are all 1."""
+
+    @property
+    def row_weights(self) -> np.ndarray:
+        return np.ones(len(self.rows)) if self.weights is None else self.weights
 
 
 @dataclass(frozen=True)
@@ -49,6 +67,7 @@ class Table:
     """The columns that only the trend sees."""
     uneven_noise: bool = False
     """Whether the weights hold a model of the noise, which a solver must then keep to."""
+    source: Source | None = None
 
     @property
     def n_outputs(self) -> int:
@@ -80,7 +99,13 @@ class Table:
     def warped(self, power: float | None) -> Table:
         """Settle the warp, and let go of the rows as they were given."""
         table = self if power is None or self.rebuild is None else self.rebuild(power)
-        return replace(table, rebuild=None, long=self.long, uneven_noise=self.uneven_noise)
+        return replace(
+            table,
+            rebuild=None,
+            long=self.long,
+            source=None if self.long else table.source,
+            uneven_noise=self.uneven_noise,
+        )
 
     def normalised_by(self, target_map: TargetMap) -> Table:
         """Return the same observations under another offset and scale."""
@@ -88,6 +113,22 @@ class Table:
         shifts = ((self.target_map.offset - target_map.offset) / target_map.scale)[self.outputs]
         values = self.values * ratios + shifts
         return replace(self, target_map=target_map, values=values, scatter=self.scatter * ratios**2)
+
+    def with_schema(self, schema: Schema) -> Table:
+        """Return the table with its labels numbered, and its longitudes cut, as in another."""
+        kinds = [[(c.name, c.kind) for c in own.columns] for own in (self.schema, schema)]
+        if [kind for _, kind in kinds[0]] != [kind for _, kind in kinds[1]] or (
+            self.schema.names and schema.names and kinds[0] != kinds[1]
+        ):
+            raise ValueError(f"X has the columns {kinds[0]}, but the model has {kinds[1]}.")
+        inputs = self.inputs.copy()
+        for j in schema.labelled:
+            names = np.array(self.schema.columns[j].labels, dtype=object)
+            codes = read_column(schema.columns[j], RawColumn(names))[1]
+            inputs[:, j] = codes[inputs[:, j].astype(int)]
+        place_on_globe(schema.columns, inputs)
+        source = self.source and replace(self.source, inputs=inputs)
+        return replace(self, schema=schema, inputs=inputs, source=source)
 
     def pooled_over_covariates(self) -> Table:
         """Pool the observations that differ only in columns that the kernel does not see."""
@@ -238,10 +279,13 @@ def build_table(
                 "weight of zero."
             )
         require_warpable(values[usable], power, column.title)
+    given = np.array(targets), None if (weights == 1).all() else weights.copy()
     kept = measured.any(axis=1)
     if not kept.all():
         inputs, targets, weights, measured = (a[kept] for a in (inputs, targets, weights, measured))
     inputs, codes = distinct_rows(inputs)
+    places = np.zeros(len(kept), np.min_scalar_type(len(inputs)))
+    places[kept] = codes
     source, outputs = np.nonzero(measured)
     cells = codes[source] * len(columns) + outputs
     least = float(targets[measured].min())
@@ -283,6 +327,7 @@ def build_table(
         float(np.log(weights).sum() - np.log(totals).sum()),
         least,
         rebuild,
+        source=Source(inputs, places, *given),
     )
 
 

@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 import sklearn
 from numpy.testing import assert_allclose, assert_array_equal
-from paths import ByFFT, OnLazyFactor, Streamed
+from paths import METHODS, ByFFT, OnLazyFactor, Streamed
 from sklearn.base import clone, is_regressor
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, cross_validate
@@ -26,7 +26,7 @@ from sklearn.utils.estimator_checks import (
 
 import skgrid
 
-ESTIMATORS = [kind() for name in skgrid.__all__ if isinstance(kind := getattr(skgrid, name), type)]
+ESTIMATORS = [kind() for kind in METHODS]
 # Small tables take each estimator's dense path, so these force the ones meant for large tables.
 VARIANTS = [
     skgrid.LatentKroneckerGP(solver="fill", n_samples=64),

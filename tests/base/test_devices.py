@@ -10,6 +10,7 @@ import scipy.linalg
 import scipy.sparse
 from array_api_strict._array_object import Array
 from numpy.testing import assert_allclose
+from paths import METHODS
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process.kernels import RBF, Matern
 
@@ -97,8 +98,7 @@ def results(name, model):
 
 
 def test_every_estimator_is_covered():
-    exported = {kind for name in skgrid.__all__ if isinstance(kind := getattr(skgrid, name), type)}
-    assert {case[0] for case in CASES.values()} == exported
+    assert {case[0] for case in CASES.values()} == set(METHODS)
 
 
 @pytest.mark.parametrize("name", CASES)

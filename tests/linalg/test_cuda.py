@@ -11,12 +11,13 @@ from unittest.mock import MagicMock
 
 import numpy as np
 import pytest
+from paths import METHODS
 
 import skgrid
 from skgrid._linalg import backend
 
 X, y = np.arange(8.0)[:, None], np.arange(8) % 2
-ESTIMATORS = [kind for name in skgrid.__all__ if isinstance(kind := getattr(skgrid, name), type)]
+ESTIMATORS = [*METHODS, skgrid.AutoGP]
 
 
 def array_calls():

@@ -131,6 +131,7 @@ LIMITS = {
     "MOST_OUTPUTS": (Sides(LargeLinearGP(output_column=0, **GIVEN)), 15, "15 is the most"),
 }
 ELSEWHERE = {
+    "MOST_ROWS_FOR_AUTO_EXACT": "test_auto.py",
     "MOST_JOINT_DRAWS": "base/test_meanings.py",
     "FEWEST_FOR_PILOT": "base/test_kriging.py",
     "MOST_PILOT_COLUMNS": "base/test_kriging.py",

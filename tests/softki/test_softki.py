@@ -43,7 +43,8 @@ def problem(kernel):
 def test_the_posterior_is_the_dense_gps(rows, monkeypatch):
     monkeypatch.setattr("skgrid._softki.posterior.BLOCK_ROWS", 70)
     weights = np.linspace(0.5, 2, rows)
-    gp = SoftKIGP(n_inducing=40).fit(X[:rows], y[:rows], weights)
+    plain = {"trend": None, "noise_model": "constant"}
+    gp = SoftKIGP(n_inducing=min(40, rows - 1), **plain).fit(X[:rows], y[:rows], weights)
     kernel = interpolated(gp.kernel_, gp.inducing_points_, gp.temperatures_)
     mean, scale = np.average(y[:rows], weights=weights), gp._state["target_map"].scale
     oracle = dense_gp(kernel, X[:rows], (y[:rows] - mean) / scale, gp.noise_ / weights, False)

@@ -313,6 +313,20 @@ class GappyGridGP(GridRegressor):
         fitted["_state"] |= {"axes": axes, "labels": None}
         return fitted, posterior
 
+    def _is_joint(self, state: dict[str, Any]) -> bool:
+        return len(state["factors"]) < len(state["schema"].columns)
+
+    def _condition_on(self, table: Table, old: dict[str, Any]) -> tuple[dict[str, Any], Posterior]:
+        fitted, posterior = super()._condition_on(table, old)
+        axes = [np.unique(column) for column in table.inputs.T]
+        pairs = zip(axes, old.get("axes", axes), strict=True)
+        same = "axes" in old and all(np.isin(new, known).all() for new, known in pairs)
+        fitted["_state"] |= {
+            "axes": old["axes"] if same else axes,
+            "labels": old["labels"] if same else None,
+        }
+        return _finish(fitted, not self._is_joint(old)), posterior
+
     def _solve(self, problem: Problem, axes: list[np.ndarray]) -> tuple[dict[str, Any], Posterior]:
         plan = self._asked_plan()
         problem = self._with_seasons(problem)

@@ -181,6 +181,7 @@ class GridImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         )
         model._may_take_logs = False
         model._fit_table(table)
+        model._state["source"] = None
         seen = np.unique(_fingerprints(numbers)) if located else np.empty(0, np.uint64)
         fitted = {
             name: getattr(model, name)

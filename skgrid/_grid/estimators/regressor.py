@@ -21,7 +21,7 @@ from ..._plan import thresholds
 from ..._plan.choose import plan_grid, plan_part, suits_panel
 from ..._plan.plan import Plan
 from ..._tables.keys import find_rows
-from ..._tables.table import Table
+from ..._tables.table import Source, Table
 from ..._tables.targets import TargetMap
 from ..covariance.model import GridModel
 from ..covariance.noisy_series import count_noisy_levels, keep_nuggets
@@ -30,6 +30,7 @@ from ..data.grid import Grid
 from ..learning.parts import Parts, stages_of
 from ..learning.stages import learn_by_adam, learn_by_newton
 from ..panel.data import Layout
+from ..panel.growing import stretched
 from ..panel.posterior import PanelPosterior
 from ..panel.solver import PanelModel, PanelSolver
 from ..panel.trial import fit_panel
@@ -48,6 +49,7 @@ class GridRegressor(WithLikelihood):
         "n_samples": [AUTO, COUNT],
         "optimizer": [one_of("auto", "adam"), None],
     }
+    _own_noise_models = (PanelModel,)
     seasons: Any
     solver: str
     variance: str
@@ -160,7 +162,7 @@ class GridRegressor(WithLikelihood):
             if self.optimizer == "adam":
                 return learn_by_adam(learner, start, list(stages)[-1], plan_of), learner
             model = learn_by_newton(learner, start, stages, plan_of, rival)
-        count = len(problem.grid) + problem.copies.sum()
+        count = len(problem.grid) + problem.grid.repeats.sum()
         # A streamed grid holds only one nominal cell.
         return self._allow_for_learning(model, count if count > 1 else problem.grid.size), learner
 
@@ -173,6 +175,45 @@ class GridRegressor(WithLikelihood):
         weights = posterior.solver.condition()
         return self._fitted(problem, learner, plan, posterior.solver, weights=weights), posterior
 
+    def _condition_on(self, table: Table, old: dict[str, Any]) -> tuple[dict[str, Any], Posterior]:
+        problem = Problem.of(table, old["factors"])
+        problem = replace(problem, seasons=old.get("seasons") or problem.seasons)
+        model = old["model"]
+        plan = self._asked_plan()
+        if isinstance(model, PanelModel):
+            return self._panel_on(problem, model, old["levels"], plan)
+        plan = self._settle(plan, problem, model, self._is_joint(old))
+        return self._condition(problem, model, Learner(1), plan)
+
+    def _is_joint(self, state: dict[str, Any]) -> bool:
+        return False
+
+    def _panel_on(
+        self, problem: Problem, model: PanelModel, levels: Any, plan: Plan
+    ) -> tuple[dict[str, Any], Posterior]:
+        """Keep the learned covariance if the grid still fits its ring, and else learn it again."""
+        found = stretched(model, levels, problem.grid)
+        if found is None:
+            panel = self._as_panel(problem, model.product, plan, "learned")
+            if panel is None:
+                raise ValueError("These times are not evenly spaced, as this model's were.")
+            return panel
+        solver = PanelSolver(found, problem.grid, replace(plan, solver="fill"))
+        weights = solver.condition()
+        return self._fitted(
+            problem, Learner(1), solver.plan, solver, weights=weights
+        ), PanelPosterior(solver)
+
+    def _source(self, action: str) -> Source:
+        """An array's observed cells are its rows, in sorted order."""
+        state = getattr(self, "_state", {})
+        if "source" in state or "factors" not in state or "core" in state:
+            return super()._source(action)
+        grid = state["data"]
+        inputs = grid.columns(range(len(state["schema"].columns)))
+        targets = state["target_map"].to_user(grid.values[:, None])
+        return Source(inputs, np.arange(len(grid)), targets, None)
+
     @staticmethod
     def _fitted(
         problem: Problem, learner: Learner, plan: Plan, solver: Any, **solution: Any
@@ -180,6 +221,8 @@ class GridRegressor(WithLikelihood):
         state = {
             "model": solver.model,
             "data": solver.data,
+            "factors": solver.data.factors,
+            "levels": solver.data.levels,
             "plan": plan,
             "seasons": problem.seasons,
             "converged": learner.converged and solver.converged,

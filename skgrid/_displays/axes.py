@@ -1,0 +1,48 @@
+"""Setting up and labelling the axes of a display."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._tables.columns import Column
+from .._tables.keys import Keys
+from .._tables.schema import read_inputs
+
+
+def subplots(**arguments: Any) -> Any:
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError("Plots need Matplotlib. Run: pip install matplotlib") from error
+    return plt.subplots(layout="constrained", **arguments)[1]
+
+
+def label_axes(ax: Any, xlabel: str, ylabel: str, x: np.ndarray) -> None:
+    """Label the axes. Names come from users' data, so a dollar sign must not start a formula."""
+    from matplotlib.dates import ConciseDateFormatter
+
+    ax.set_xlabel(xlabel, parse_math=False, usetex=False)
+    ax.set_ylabel(ylabel, parse_math=False, usetex=False)
+    if x.dtype.kind == "M":
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    for text in (*ax.get_xticklabels(), *ax.get_yticklabels()):
+        if x.dtype.kind == "U" or "mathdefault" not in text.get_text():
+            text.set_parse_math(False)
+
+
+def varying_columns(
+    X: Any, names: Any, count: int, parameter: str
+) -> list[tuple[Column, np.ndarray]]:
+    """Return the columns to plot against, after checking that the rest do not vary at will."""
+    schema, inputs = read_inputs(X)
+    varying = np.flatnonzero(np.ptp(inputs, axis=0)).tolist()
+    chosen = varying if names is None else schema.positions(names, parameter)
+    if len(chosen) != count or Keys.of_rows(inputs[:, chosen]).count < Keys.of_rows(inputs).count:
+        raise ValueError(
+            f"This plot has {count} axis column(s), but the rows vary in "
+            f"{[schema.columns[j].name for j in varying]}. Pass the rows of one series or slice, "
+            f"and name the axes with {parameter}=."
+        )
+    return [(schema.columns[j], inputs[:, j]) for j in chosen]

@@ -1,0 +1,145 @@
+"""Displays that look inside a fitted model. They are public as part of `skgrid.plot`."""
+
+from __future__ import annotations
+
+from typing import Any, Self
+
+import numpy as np
+
+from .._base.predictive import Predictive
+from .._tables.columns import as_given
+from .axes import label_axes, subplots, varying_columns
+
+
+class ResidualDisplay:
+    """Leave-one-out residuals, in standard deviations, against the fit and each column.
+
+    About 95% should lie between the lines at ±2. A bad sensor or a bad day stands out of them.
+
+    Parameters
+    ----------
+    residuals : ndarray of shape (n_points,)
+        The standardised residuals.
+    against : dict of ndarray of shape (n_points,)
+        The horizontal values of each panel, by its label.
+
+    Attributes
+    ----------
+    axes_, figure_
+        The Matplotlib objects, once plotted.
+    """
+
+    def __init__(self, residuals: np.ndarray, against: dict[str, np.ndarray]) -> None:
+        self.residuals = residuals
+        self.against = against
+
+    @classmethod
+    def from_estimator(cls, estimator: Any, *, columns: Any = None, output: int = 0) -> Self:
+        """Leave each training row out, and plot the residuals.
+
+        Parameters
+        ----------
+        estimator : fitted regressor of skgrid
+            It must have kept its rows.
+        columns : list of column names or positions, default=None
+            What to plot against, beside the fitted values. None is the first five columns.
+        output : int, default=0
+            Which of several outputs to show.
+
+        Returns
+        -------
+        ResidualDisplay
+        """
+        while hasattr(estimator, "estimator_"):
+            estimator = estimator.estimator_
+        found = estimator._left_out_targets()
+        truth, mean, std = (values.reshape(len(values), -1)[:, output] for values in found)
+        used = ~np.isnan(mean)
+        source = estimator._source("leave_one_out")
+        schema = estimator._state["schema"]
+        chosen = range(len(schema.columns))[:5]
+        against = {"Fitted value": mean[used]}
+        for j in chosen if columns is None else schema.positions(columns, "columns"):
+            values = source.inputs[source.rows[used], j]
+            against[str(schema.columns[j].name)] = as_given(schema.columns[j], values)
+        return cls(((truth - mean) / std)[used], against).plot()
+
+    def plot(self) -> Self:
+        """Draw on a new figure, and return the display."""
+        count = len(self.against)
+        layout = {"nrows": count, "figsize": (7, 2.1 * count), "sharey": True, "squeeze": False}
+        self.axes_ = subplots(**layout)[:, 0]
+        for ax, (name, x) in zip(self.axes_, self.against.items(), strict=True):
+            ax.plot(x, self.residuals, ".", ms=3, alpha=0.4, rasterized=True)
+            for edge in (-2, 2):
+                ax.axhline(edge, color="k", linewidth=0.7, linestyle="--")
+            if x.dtype.kind == "U":
+                ax.tick_params("x", labelrotation=90, labelsize="x-small")
+            label_axes(ax, name, "Residual / std", x)
+        self.figure_ = self.axes_[0].figure
+        return self
+
+
+class ComponentsDisplay:
+    """One series, split into its trend, each season and the rest.
+
+    Parameters
+    ----------
+    x : ndarray of shape (n_points,)
+        The positions, in order.
+    components : dict of ndarray of shape (n_points,)
+        As from ``predict_components``.
+    xlabel : str, default=""
+        The horizontal axis's label.
+
+    Attributes
+    ----------
+    axes_, figure_
+        The Matplotlib objects, once plotted.
+    """
+
+    def __init__(
+        self, x: np.ndarray, components: dict[str, np.ndarray], *, xlabel: str = ""
+    ) -> None:
+        self.x = x
+        self.components = components
+        self.xlabel = xlabel
+
+    @classmethod
+    def from_estimator(
+        cls, estimator: Any, X: Any, *, along: str | int | None = None, output: int = 0
+    ) -> Self:
+        """Split the predictions for the rows of one series, and plot the parts.
+
+        Parameters
+        ----------
+        estimator : fitted regressor, pipeline or search
+            It must have ``predict_components``.
+        X : array-like or data frame
+            The rows of one series, in any order.
+        along : column name or position, default=None
+            The horizontal axis. None is the one column that varies.
+        output : int, default=0
+            Which of several outputs to show.
+
+        Returns
+        -------
+        ComponentsDisplay
+        """
+        ((column, x),) = varying_columns(X, None if along is None else [along], 1, "along")
+        order = np.argsort(x, kind="stable")
+        inner = Predictive(estimator, X)
+        found = inner.estimator.predict_components(inner.X)
+        parts = {name: part.reshape(len(x), -1)[order, output] for name, part in found.items()}
+        return cls(as_given(column, x[order]), parts, xlabel=str(column.name)).plot()
+
+    def plot(self) -> Self:
+        """Draw on a new figure, and return the display."""
+        count = len(self.components)
+        layout = {"nrows": count, "figsize": (7, 1.8 * count), "sharex": True, "squeeze": False}
+        self.axes_ = subplots(**layout)[:, 0]
+        for ax, (name, values) in zip(self.axes_, self.components.items(), strict=True):
+            ax.plot(self.x, values)
+            label_axes(ax, self.xlabel * (ax is self.axes_[-1]), name, np.asarray(self.x))
+        self.figure_ = self.axes_[0].figure
+        return self

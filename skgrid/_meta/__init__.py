@@ -1,0 +1,1 @@
+"""Estimators that choose or wrap the others."""

@@ -1,0 +1,189 @@
+"""One estimator for any table."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, Self
+
+from numpy.typing import ArrayLike
+from sklearn.gaussian_process.kernels import Kernel
+
+from .._base.regressor import Regressor
+from .._base.summary import Summary
+from .._exact.exact import ExactGP
+from .._plan.memory import TooLargeError
+from .._tables.table import read_table
+from .choice import candidates
+from .holes import filled, medians
+from .wrapper import Wrapper
+
+
+def _documented_as(original: Callable[..., Any]) -> Callable[[Any], Any]:
+    def decorate(method: Any) -> Any:
+        method.__doc__ = original.__doc__
+        return method
+
+    return decorate
+
+
+class AutoGP(Wrapper):
+    """A Gaussian process for any table, by whichever of skgrid's estimators suits its shape.
+
+    A grid goes to `LatentKroneckerGP`, an image to `GappyGridGP`, several outputs over a few
+    columns to `LargeLinearGP`, a small table to `ExactGP`, and the rest to `NearestNeighborGP`.
+    If one refuses for size, the next is tried. A missing number in ``X`` takes its column's
+    training median, and a missing label becomes "missing". The error bars do not allow for that.
+
+    Parameters
+    ----------
+    kernel, noise, normalize_y, seasons, warp, trend, noise_model
+        As in `ExactGP`.
+    optimizer, max_iter, tol, dtype, device, n_jobs, random_state, verbose
+        As in `ExactGP`.
+
+    Attributes
+    ----------
+    estimator_ : estimator
+        The one that was chosen, fitted. Its own attributes, such as ``trend_``, show through.
+    reason_ : str
+        Why it was chosen.
+    medians_ : dict
+        What a missing number is filled with, by the position of its column.
+    n_features_in_ : int
+        The number of columns.
+    feature_names_in_ : ndarray of str
+        Their names, if ``X`` had any.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skgrid import AutoGP
+    >>> X = np.random.default_rng(0).uniform(0, 5, (60, 2))
+    >>> AutoGP().fit(X, np.sin(X[:, 0])).estimator_
+    ExactGP()
+    """
+
+    reason_: str
+    medians_: dict[int, float]
+
+    def __init__(
+        self,
+        kernel: Kernel | None = None,
+        *,
+        noise: Any = "auto",
+        normalize_y: bool = True,
+        seasons: Any = "auto",
+        warp: Any = "auto",
+        trend: Any = "auto",
+        noise_model: str = "auto",
+        optimizer: str | None = "auto",
+        max_iter: int | None = None,
+        tol: float = 1e-4,
+        dtype: Any = "auto",
+        device: str = "cpu",
+        n_jobs: int | None = None,
+        random_state: Any = 0,
+        verbose: int = 0,
+    ) -> None:
+        self.kernel = kernel
+        self.noise = noise
+        self.normalize_y = normalize_y
+        self.seasons = seasons
+        self.warp = warp
+        self.trend = trend
+        self.noise_model = noise_model
+        self.optimizer = optimizer
+        self.max_iter = max_iter
+        self.tol = tol
+        self.dtype = dtype
+        self.device = device
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def __getattr__(self, name: str) -> Any:
+        if name.endswith("_") and not name.startswith("_") and "estimator_" in vars(self):
+            return getattr(self.estimator_, name)
+        return object.__getattribute__(self, name)  # This raises the error that it should.
+
+    @_documented_as(Regressor.fit)
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: ArrayLike | None = None,
+        noise_std: ArrayLike | None = None,
+    ) -> Self:
+        arguments = self.get_params(deep=False)
+        ExactGP(**arguments)._validate_params()
+        fills = medians(X)
+        X = filled(X, fills)
+        table = read_table(X, y, sample_weight, normalize=True, owner=type(self).__name__)
+        *preferred, last = candidates(table)
+        del table
+        for kind, reason in (*preferred, last):
+            try:
+                estimator = kind(**arguments).fit(X, y, sample_weight, noise_std)
+            except TooLargeError:
+                if kind is last[0]:
+                    raise
+            else:
+                self._adopt(estimator, reason_=reason, medians_=fills)
+                break
+        return self
+
+    def _rows(self, X: Any) -> Any:
+        return filled(X, self.medians_)
+
+    @_documented_as(Regressor.predict)
+    def predict(
+        self, X: Any, return_std: bool = False, return_cov: bool = False, include_noise: bool = True
+    ) -> Any:
+        return self._inner.predict(self._rows(X), return_std, return_cov, include_noise)
+
+    @_documented_as(Regressor.predict_interval)
+    def predict_interval(self, X: Any, coverage: float = 0.95) -> Any:
+        return self._inner.predict_interval(self._rows(X), coverage)
+
+    @_documented_as(Regressor.predict_quantiles)
+    def predict_quantiles(self, X: Any, quantiles: ArrayLike) -> Any:
+        return self._inner.predict_quantiles(self._rows(X), quantiles)
+
+    @_documented_as(Regressor.predict_components)
+    def predict_components(self, X: Any) -> Any:
+        return self._inner.predict_components(self._rows(X))
+
+    @_documented_as(Regressor.sample_y)
+    def sample_y(self, X: Any, n_samples: int = 1, random_state: Any = 0) -> Any:
+        return self._inner.sample_y(self._rows(X), n_samples, random_state)
+
+    def _log_density(self, X: Any, y: Any) -> Any:
+        return self._inner._log_density(self._rows(X), y)
+
+    @_documented_as(Regressor.update)
+    def update(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
+        self._inner.update(self._rows(X), y, sample_weight)
+        return self
+
+    @_documented_as(Regressor.leave_one_out)
+    def leave_one_out(self) -> Any:
+        return self._inner.leave_one_out()
+
+    def frozen(self) -> Any:
+        """Return the chosen estimator's own frozen clone, which does not fill missing values.
+
+        Returns
+        -------
+        estimator
+        """
+        return self._inner.frozen()
+
+    @_documented_as(Regressor.summary)
+    def summary(self, leave_one_out: bool = False) -> str:
+        text = self._inner.summary(leave_one_out)
+        return Summary(f"AutoGP chose this estimator since {self.reason_}:\n{text}")

@@ -1,0 +1,38 @@
+"""What the estimators that hand their work to a fitted ``estimator_`` share."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+from sklearn.utils.validation import check_is_fitted
+
+from .._base.regressor import Regressor
+
+
+class Wrapper(MultiOutputMixin, RegressorMixin, BaseEstimator):
+    """It saves as plain attributes, and ``estimator_`` in the format of its own kind."""
+
+    estimator_: Any
+
+    @property
+    def _inner(self) -> Any:
+        check_is_fitted(self)
+        return self.estimator_
+
+    def _adopt(self, estimator: Any, **fitted: Any) -> None:
+        """Replace the previous fit in one step, so that a failure leaves it whole."""
+        kept = {name: value for name, value in vars(self).items() if not name.endswith("_")}
+        names = [n for n in ("n_features_in_", "feature_names_in_") if hasattr(estimator, n)]
+        inputs = {name: getattr(estimator, name) for name in names}
+        self.__dict__ = kept | inputs | fitted | {"estimator_": estimator}
+
+    def predict(self, X: Any) -> np.ndarray:
+        raise NotImplementedError
+
+    def score(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> float:
+        return Regressor.score(self, X, y, sample_weight)  # type: ignore[arg-type]
+
+    score.__doc__ = Regressor.score.__doc__
