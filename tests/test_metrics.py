@@ -46,7 +46,7 @@ def test_bad_scores_are_refused(arguments, message):
 def test_scorers_see_through_pipelines_and_searches(routing):
     X, y = datasets.make_learning_curves(10, 8)
     train, test = np.flatnonzero(np.arange(80) % 5), np.arange(0, 80, 5)
-    pipeline = make_pipeline(StandardScaler(), LatentKroneckerGP())
+    pipeline = make_pipeline(StandardScaler(), LatentKroneckerGP(warp=None))
     mean, std = pipeline.fit(X[train], y[train]).predict(X[test], return_std=True)
     scorer = pickle.loads(pickle.dumps(metrics.neg_nll_scorer))
     search = GridSearchCV(pipeline, {"latentkroneckergp__tol": [1e-4]}, scoring=scorer, cv=2)

@@ -65,9 +65,12 @@ class WithAdditions(Estimator):
     def _may_search(self, table: Table) -> bool:
         return self._searching and self._is_gaussian and not table.long and table.informative
 
-    def _covariates(self, table: Table, asked: list[int], search: bool) -> list[int]:
-        """Return the columns to keep from the kernel, among those ``asked`` for or by a search."""
-        return []
+    def _covariates(self, table: Table, asked: list[int], search: bool) -> tuple[list[int], bool]:
+        """Return the columns that vary from cell to cell, and whether to keep the kernel off them.
+
+        They are among those ``asked`` for, or come from a ``search``.
+        """
+        return [], True
 
     def _terms_at(self, data: Any, trend: Trend, table: Table) -> np.ndarray:
         """Return the trend's terms at a solver's observations."""
@@ -78,8 +81,12 @@ class WithAdditions(Estimator):
         if asked and (table.long or not self._is_gaussian):
             raise ValueError("trend needs a Gaussian likelihood, and no output_column.")
         search = str(self.trend) == "auto" and self._may_search(table) and self.normalize_y
-        table = replace(table, covariates=tuple(self._covariates(table, asked, search)))
-        trend = settle_trend(table, asked, search)
+        covariates, outside = self._covariates(table, asked, search)
+        table = replace(table, covariates=tuple(covariates) * outside)
+        constant = isinstance(self.trend, list | tuple) and self._is_gaussian and not table.long
+        # As for any column that the kernel sees, only a small table needs a line to help it.
+        small = len(table.values) <= thresholds.MOST_ROWS_FOR_ANY_TREND
+        trend = settle_trend(table, asked + covariates * small, search, constant)
         return table if trend is None else self._minus(table, trend), trend
 
     @staticmethod

@@ -48,7 +48,7 @@ class Fitted(WithAdditions):
         if self._state.get("source") is None:
             raise ValueError(
                 f"{action} needs the training rows, which this model did not keep. It was "
-                "streamed, given an output_column, or saved by an older skgrid."
+                "interpolated, streamed, given an output_column, or saved by an older skgrid."
             )
         return self._state["source"]
 
@@ -240,7 +240,7 @@ class Fitted(WithAdditions):
         """
         super().set_params(**params)
         if params.keys() - HARMLESS:
-            vars(self).pop("_held", None)
+            self.__dict__.pop("_held", None)
         return self
 
     def __sklearn_clone__(self) -> Self:

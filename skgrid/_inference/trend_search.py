@@ -33,11 +33,15 @@ def asked_columns(asked: Any, table: Table) -> list[int]:
     return list(dict.fromkeys(table.schema.positions(asked, "trend")))
 
 
-def settle_trend(table: Table, columns: list[int], search: bool) -> Trend | None:
-    """Return a trend on ``columns`` and, if ``search``, on whatever else the data clearly show."""
+def settle_trend(table: Table, columns: list[int], search: bool, constant: bool) -> Trend | None:
+    """Return a trend on ``columns`` and, if ``search``, on whatever else the data clearly show.
+
+    ``constant`` asks for
+    one even with no columns, which is ordinary kriging.
+    """
     needed = terms_of(table.input_columns, sorted({*columns, *table.covariates}), curves=False)
     optional = [term for term in _candidates(table) if term not in needed] if search else []
-    if not needed and not optional:
+    if not (needed or optional or constant):
         return None
     count = (1 + len(needed) + len(optional)) * table.n_outputs
     require_memory(
@@ -71,7 +75,7 @@ def settle_trend(table: Table, columns: list[int], search: bool) -> Trend | None
         if likelihood - theirs < 1 + (len(kept) - len(rival)) * np.log(pilot.n_learned) / 2:
             white = plain
             kept = rival
-    if kept == [0]:
+    if kept == [0] and not constant:
         return None
     coef, root, confounded = _regress(white, kept)
     if confounded.any():  # The patches may have missed a rare label.

@@ -152,14 +152,21 @@ class CalibratedGP(Wrapper):
         floor = 0.0 if predictive.warped and not predictive.transformers else -np.inf
         return np.maximum(mean - half, floor), mean + half
 
-    def summary(self) -> str:
+    def summary(self, **options: Any) -> str:
         """Describe the calibration, and the estimator if it can be.
+
+        Parameters
+        ----------
+        **options
+            For the estimator's own ``summary``.
 
         Returns
         -------
         str
         """
-        inner = self._inner.summary() if hasattr(self._inner, "summary") else repr(self._inner)
+        inner = (
+            self._inner.summary(**options) if hasattr(self._inner, "summary") else repr(self._inner)
+        )
         count = sum(map(len, self.scores_))
         factors = np.round(self.scale_, 3)
         return Summary(f"Error bars times {factors}, from {count:,} held-out values\n{inner}")

@@ -38,7 +38,7 @@ def candidates(table: Table) -> Iterator[tuple[type[Regressor], str]]:
         flat = len(columns) == 2 and all(column.kind == "number" for column in columns)
         if flat and min(shape) >= SHORTEST_SIDE and all(is_even(np.unique(x)) for x in inputs.T):
             yield GappyGridGP, f"the rows are pixels of an even {sides} lattice"
-        yield LatentKroneckerGP, f"the rows are cells of a {sides} grid"
+        yield LatentKroneckerGP, f"the rows lie on a {sides} grid"
     few_numbers = len(columns) <= 3 and not table.schema.labelled
     if 1 < table.n_outputs <= thresholds.MOST_COUPLED_OUTPUTS and few_numbers:
         yield LargeLinearGP, f"{table.n_outputs} outputs share a few columns of numbers"

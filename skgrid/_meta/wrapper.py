@@ -33,6 +33,6 @@ class Wrapper(MultiOutputMixin, RegressorMixin, BaseEstimator):
         raise NotImplementedError
 
     def score(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> float:
-        return Regressor.score(self, X, y, sample_weight)  # type: ignore[arg-type]
+        return Regressor.score(self, X, y, sample_weight)
 
     score.__doc__ = Regressor.score.__doc__

@@ -81,7 +81,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "negative_binomial": (NegativeBinomial, "theta offset"),
     "rates": (Rates, "theta offset"),
     "classes": (OneAgainstAll, "theta rates"),
-    "soft_model": (SoftModel, "covariance points temperatures labelled"),
+    "soft_model": (SoftModel, "covariance points temperatures labelled cautious"),
     "digest": (Digest, "factor reach"),
 }
 KINDS = {kind: name for name, (kind, _) in RECORDS.items()}

@@ -26,6 +26,8 @@ class SoftModel(Parameters):
     temperatures: np.ndarray
     """In the same units. Different labels are a distance of 1 apart."""
     labelled: list[int]
+    cautious: bool = False
+    """Whether error bars open just outside the data, as those of the default kernel do."""
 
     def _learned(self) -> dict[str, Range | None]:
         return {

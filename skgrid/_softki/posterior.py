@@ -136,6 +136,11 @@ class SoftSolver(Solver):
     def _reach(self) -> tuple[np.ndarray, float]:
         return self.digest.trusted(self.soft)
 
+    @cached_property
+    def _cell(self) -> float:
+        """The usual reach of a point. With few rows to each, their spacing shows it better."""
+        return max(float(np.median(self.digest.reach)), self.soft.spacing())
+
     def _interpolated(self, rows: np.ndarray) -> tuple[Array, np.ndarray]:
         """Return the rows' weights, which fade with distance, and the prior's share in them."""
         soft = Interpolation(self.soft, rows, self.backend)
@@ -145,19 +150,24 @@ class SoftSolver(Solver):
         beyond[(rows[:, self.soft.labelled] < 0).any(axis=1)] = 20  # An unseen label.
         fading = self.backend.array(np.exp(-(beyond[:, None] ** 2) / 2))
         fresh = -np.expm1(-(beyond**2))
-        # The error bar opens sooner than the mean fades. Past the farthest training row of a
-        # point, the kernel says how much can have changed.
-        tried = np.where(
-            self.digest.reach > 0, np.maximum(self.digest.reach, np.median(self.digest.reach)), 0
-        )[nearest]
-        if len(out := np.flatnonzero(distances > tried)):
-            centres = self.soft.points[nearest[out]]
-            edges = centres + (rows[out] - centres) * (tried[out] / distances[out])[:, None]
-            edges[:, self.soft.labelled] = centres[:, self.soft.labelled]
-            pairs = self.model.between(np.stack([rows[out], edges], 1))
+        if self.digest.reach.max() < 1e-3 * typical:
+            # Every row is a point, so none has shown the error between them. The kernel bounds it.
+            pairs = self.model.between(np.stack([rows, self.soft.points[nearest]], 1))
             shared = pairs[:, 0, 1] ** 2 / (pairs[:, 0, 0] * pairs[:, 1, 1] + np.finfo(float).tiny)
-            fresh[out] = np.maximum(fresh[out], 1 - shared)
+            fresh = np.maximum(fresh, 1 - shared)
+        elif self.soft.cautious:
+            fresh = np.maximum(fresh, self._untried_share(nearest, distances))
         return soft.weights * fading, np.sqrt(fresh)
+
+    def _untried_share(self, nearest: np.ndarray, distances: np.ndarray) -> np.ndarray:
+        """Return the prior's share for rows that lie past their point's farthest training row.
+
+        The error bar opens there, sooner than the mean fades, and up to the spread of the data.
+        """
+        reach = self.digest.reach
+        tried = 1.03 * np.maximum(reach, self._cell)  # A row right beside a known one is no news.
+        past = np.clip((distances - tried[nearest]) / self._cell, 0, 20)
+        return -np.expm1(-4 * past**3) * min(1.0, self.model.unit / self.model.amplitude)
 
     def moments(self, points: Points, spread: bool) -> tuple[np.ndarray, Any]:
         centre, half = self.terms

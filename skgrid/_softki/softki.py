@@ -11,6 +11,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.gaussian_process.kernels import Kernel
+from sklearn.utils.validation import check_is_fitted
 
 from .._base.estimator import (
     COMMON_CONSTRAINTS,
@@ -306,6 +307,7 @@ class SoftKIGP(Regressor):
             ]
             if learning:
                 model = recalibrated(model, digests, data, held, plan.backend)
+        model = replace(model, cautious=self._searching)
         state = {"model": model, "digests": digests, "plan": plan, "converged": learner.converged}
         fitted = {
             "inducing_points_": model.points.copy(),
@@ -328,6 +330,32 @@ class SoftKIGP(Regressor):
             return {"_state": {"digests": digests, "exact": old["exact"] | {"data": parts}}}, None
         fitted = {"_state": {"digests": digests, "exact": None}}
         return fitted | old["model"].covariance.attributes(), None
+
+    def _adopt_table(self, table: Table, fitted: dict[str, Any], posterior: Any) -> Self:
+        """The digests stand in for the rows, which only the exact solver keeps."""
+        source = table.source if fitted["_state"].get("exact") else None
+        return super()._adopt_table(replace(table, source=source), fitted, posterior)
+
+    def update(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
+        """Condition on more rows, as `partial_fit` does. A model that is exact stays so if it can.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+            The same columns as in `fit`.
+        y : array-like of shape (n_samples,) or (n_samples, n_outputs)
+            Targets, with NaN where one was not measured.
+        sample_weight : array-like of shape (n_samples,), default=None
+            A weight divides its row's white noise variance.
+
+        Returns
+        -------
+        self
+        """
+        check_is_fitted(self)
+        if self._state.get("source"):
+            return super().update(X, y, sample_weight)
+        return self.partial_fit(X, y, sample_weight)
 
     def _learn_exactly(self, table: Table, parts: list[Observations], plan: Plan) -> KernelModel:
         start = KernelModel.starting(None, self.noise, table)
@@ -380,7 +408,9 @@ class SoftKIGP(Regressor):
     def _describe(self) -> Iterator[str]:
         state = self._state
         if exact := state.get("exact"):
-            yield "Solver: exact, since there are no more rows than interpolation points"
+            yield solver_line(
+                state | {"plan": replace(state["plan"], solver="exact")}, " on so few rows"
+            )
             yield from kernel_lines(exact["model"].kernel, state["schema"].columns)
             yield from noise_lines(self.noise_, state["target_map"])
             return

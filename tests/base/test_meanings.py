@@ -132,8 +132,9 @@ def test_student_t_survives_missing_value_codes():
 
 
 def test_softki_knows_what_lies_in_a_hole():
-    places = RNG.uniform(0, 10, (1200, 2))
-    values = np.sin(places[:, 0]) * np.cos(places[:, 1]) + 0.05 * RNG.normal(size=1200)
+    rng = np.random.default_rng(0)
+    places = rng.uniform(0, 10, (1200, 2))
+    values = np.sin(places[:, 0]) * np.cos(places[:, 1]) + 0.05 * rng.normal(size=1200)
     hole = np.hypot(*(places - 5).T) < 2.5
     gp = SoftKIGP(n_inducing=150).fit(places[~hole], values[~hole])
     mean, std = gp.predict(places[hole], return_std=True)

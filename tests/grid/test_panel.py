@@ -108,7 +108,7 @@ def test_the_defaults_find_the_season_and_the_pairs():
 
 @pytest.mark.parametrize(("name", "value"), [("FEWEST_FOR_PANEL", 10**6), ("MOST_PANEL_SERIES", 3)])
 def test_past_a_threshold_auto_is_the_kernel(name, value, monkeypatch):
-    values, gaps = sensors(6, 240)
+    values, gaps = sensors(16, 144)
     y = np.where(gaps, np.nan, values).ravel()
     assert LatentKroneckerGP().fit(long_table(values.shape), y).between_series_ == "learned"
     monkeypatch.setattr(thresholds, name, value)

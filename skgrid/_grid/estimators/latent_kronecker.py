@@ -236,19 +236,19 @@ class LatentKroneckerGP(GridRegressor):
             return find_factors(table.inputs, table.schema, table.covariates)
         return named_factors(self.factors, table.schema, table.covariates)
 
-    def _covariates(self, table: Table, asked: list[int], search: bool) -> list[int]:
+    def _covariates(self, table: Table, asked: list[int], search: bool) -> tuple[list[int], bool]:
         if not isinstance(self.factors, str):
             used = {j for group in self.factors for j in table.schema.positions(group, "factors")}
-            return [j for j in asked if j not in used]
+            return [j for j in asked if j not in used], True
         if not (asked or search):
-            return []
+            return [], True
         found = find_covariates(table.inputs, table.schema)
         small = len(table.values) <= thresholds.MOST_ROWS_FOR_COVARIATES_IN_KERNEL
         if found and search and small and table.n_outputs == 1 and kernel_needs(table, found):
-            return []
+            return found, False
         # A kernel with a length scale for each column is meant for them all.
         whole = has_scale_for_each(self.kernel, table.inputs.shape[1])
-        return found if (search or set(found) <= set(asked)) and not whole else []
+        return found if (search or set(found) <= set(asked)) and not whole else [], True
 
     def _rival(self, problem: Problem, start: GridModel, plan: Plan) -> GridModel | None:
         """Return a start with more noise for unusually rough series, if there are any."""

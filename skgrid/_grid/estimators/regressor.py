@@ -270,7 +270,7 @@ class GridRegressor(WithLikelihood):
             return
         yield from noise_lines(self.noise_, state["target_map"])
         if model.level_noise:
-            yield f"  {count_noisy_levels(model, grid):,} rougher levels have more"
+            yield f"  {count_noisy_levels(model, grid):,} rougher levels have more noise than that"
 
 
 def _panel_lines(model: PanelModel, grid: Grid, target_map: TargetMap) -> Iterator[str]:
