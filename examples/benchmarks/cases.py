@@ -14,6 +14,7 @@ import pandas as pd
 LCBENCH = ["blood", "covertype", "fashion", "higgs", "kr_vs_kp", "segment"]
 UCI = ["pol", "elevators", "bike", "kin40k", "protein", "keggdirected"]
 METRO = ["random", "blackout", "days"]
+SURVEYS = ["new_york_ozone", "colorado_tmax", "colorado_rain", "mauna_loa", "global_co2"]
 DATE_COLUMNS = ["time", "date", "month"]
 CLASSES = ["spambase", "landsat", "shuttle"]
 
@@ -122,6 +123,7 @@ DATA: dict[str, Callable[[Path], Split]] = {
     "era5_uk": partial(lattice, "era5_uk", ["lat", "lon", "hour"]),
     "beijing_pm25": partial(long_table, "beijing_pm25", "test"),
     **{f"hangzhou_{m}": partial(long_table, "hangzhou_metro", f"test_{m}") for m in METRO},
+    **{name: partial(long_table, name, "test") for name in SURVEYS},
     "noaa_stations": stations,
     "noaa_by_year": stations_by_year,
     "fx2007": partial(outputs, "fx2007", "t"),

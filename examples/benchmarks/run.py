@@ -16,11 +16,12 @@ from typing import Any
 
 import numpy as np
 import peers
-from cases import CLASSES, DATA, LCBENCH, PANELS, UCI, Split
+from cases import CLASSES, DATA, LCBENCH, PANELS, SURVEYS, UCI, Split
 from measure import isolated
 from sklearn.gaussian_process.kernels import RBF
 
 from skgrid import (
+    AutoGP,
     ExactGP,
     GappyGridGP,
     GridImputer,
@@ -75,7 +76,8 @@ CASES = {
     "modis_clouds": Case(
         "modis_clouds", GappyGridGP, (partial(peers.gpboost_vecchia, smoothness=0.5),)
     ),
-    "era5_uk_beside_trees": Case("era5_uk", LatentKroneckerGP, (peers.boosted_trees,)),
+    **{name: Case(name, LatentKroneckerGP, (peers.boosted_trees,)) for name in SURVEYS},
+    "global_co2": Case("global_co2", NearestNeighborGP, (peers.boosted_trees,)),
     "fx2007": Case("fx2007", LargeLinearGP),
     "fx2007_paper": Case("fx2007", partial(LargeLinearGP, RBF(10.0), rank=2)),
     "fx2007_adadelta": Case(
@@ -113,6 +115,9 @@ CASES = {
 }
 
 
+CASES |= {f"auto_{name}": Case(name, AutoGP) for name in DATA if not name.startswith("class_")}
+
+
 def scores(split: Split, found: Any, start: float) -> dict[str, float]:
     """Score a mean and standard deviation, class probabilities, or None from a stopped peer.
 
@@ -145,6 +150,7 @@ def run_ours(name: str, folder: Path, spread: bool, device: str) -> dict[str, fl
     if not spread:
         return scores(split, (model.predict(split.X_test), None), start)
     row = scores(split, model.predict(split.X_test, return_std=True), start)
+    row["rows"] = len(split.y_train)
     if getattr(model, "warp_", None) is not None:  # Then the distribution is not normal.
         low, high = model.predict_interval(split.X_test)
         row["coverage"] = np.mean((low <= split.y_test) & (split.y_test <= high))
@@ -155,6 +161,18 @@ def run_ours(name: str, folder: Path, spread: bool, device: str) -> dict[str, fl
 def run_peer(name: str, number: int, folder: Path) -> dict[str, float]:
     split, start = DATA[CASES[name].data](folder), time.perf_counter()
     return scores(split, CASES[name].peers[number](split), start)
+
+
+def time_of_trees(folder: Path) -> float:
+    """Return the seconds of boosted trees on ``era5_uk``, which every budget is a multiple of."""
+    split = DATA["era5_uk"](folder)
+    start = time.perf_counter()
+    peers.boosted_trees(split)
+    return time.perf_counter() - start
+
+
+def share_of_budget(row: dict[str, float], trees: float) -> float:
+    return row["seconds"] / (trees * (0.4 + row.get("rows", np.nan) / 800_000))
 
 
 @cache
@@ -184,6 +202,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, required=True, help="the folder of data files")
     parser.add_argument("--cases", nargs="+", default=["*"], help=f"patterns among {list(CASES)}")
     parser.add_argument("--no-peer", action="store_true", help="run skgrid alone")
+    parser.add_argument("--budget", action="store_true", help="give times as shares of a budget")
     parser.add_argument("--mean-only", action="store_true", help="leave out the error bars")
     parser.add_argument("--device", default="cpu", help="skgrid's device. Peers stay on the CPU.")
     options = parser.parse_args()
@@ -191,12 +210,16 @@ def main() -> None:
     if not names or not options.data.is_dir():
         parser.error("--data must be a folder, and --cases must match a case.")
 
+    trees = isolated(time_of_trees, options.data)[0] if options.budget else None
+    if trees:
+        print(f"The budget is {trees:.1f} s × (0.4 + training rows / 800,000).")
     print("For a classifier, RMSE is the share of errors and NLL is the log loss.")
     print(f"{'case':26}     RMSE      MAE    SMSE     NLL  coverage  seconds    GB  ours / peer")
     curves = []
     for name in names:
         row, peak = isolated(run_ours, name, options.data, not options.mean_only, options.device)
-        print(f"{line(name, row)}{peak:6.2f}", flush=True)
+        share = f"{share_of_budget(row, trees):6.2f} of its budget" if trees else ""
+        print(f"{line(name, row)}{peak:6.2f}{share}", flush=True)
         if not options.no_peer:
             compare(name, options.data, row["seconds"])
         curves += [row] if name.startswith("lcbench") else []

@@ -165,3 +165,22 @@ def test_error_bars_in_the_middle_of_a_large_hole_are_not_too_narrow(monkeypatch
         for variance in ("sampled", "exact")
     )
     assert_allclose(sampled, exact, rtol=3 / np.sqrt(2 * 60))
+
+
+def test_lines_that_are_never_observed_take_few_iterations_and_stay_exact(monkeypatch):
+    X = np.indices((14, 14, 8)).reshape(3, -1).T.astype(float)
+    rng = np.random.default_rng(0)
+    seen = (np.hypot(X[:, 0] - 7, X[:, 1] - 7) > 4) & (rng.random(len(X)) < 0.9)
+    y = np.sin(X / 3).sum(axis=1)
+    kernel = Matern(6.0)
+    gp = LatentKroneckerGP(kernel, noise=1e-4, solver="fill", optimizer=None, tol=1e-9)
+
+    def iterations():
+        solver = gp.fit(X[seen], y[seen])._posterior.solver
+        return solver.solve_grids(solver.observed.scatter(solver.data.values[None]), 1e-6).n_iter
+
+    few = iterations()
+    oracle = dense_gp(product_kernel([kernel] * 3, [[0], [1], [2]]), X[seen], y[seen], 1e-4)
+    assert_allclose(gp.predict(X[~seen]), oracle.predict(X[~seen]), atol=1e-5)
+    monkeypatch.setattr("skgrid._grid.solvers.dark_lines.LEAST_SHARE", 1.0)
+    assert few < 0.8 * iterations()

@@ -56,7 +56,8 @@ class LatentKroneckerGP(GridRegressor):
         "auto" samples, unless the gaps are so few that exact variances cost no more. With the
         dense solver, or with no gaps, variances are always exact.
     n_samples : "auto" or int, default="auto"
-        The draws behind sampled variances. "auto" aims at a median error under 2%.
+        The draws behind sampled variances. "auto" aims at a median error under 2%, but on a large
+        grid with large holes it may stop at 24.
     seasons : "auto", None or list of periods, default="auto"
         Cycles along the time column, as durations ("1D", "7D", "365.25D") or in that column's
         units. "auto" takes those that the data clearly show. It adds none to a given ``kernel``.

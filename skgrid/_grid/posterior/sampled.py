@@ -19,6 +19,9 @@ from ..solvers.fill import FillSolver
 from ..solvers.solver import GridSolver
 
 DRAW_TOLERANCE = 0.008
+FEWEST_DRAWS = 24
+MOST_WORK = 10**9
+"""Cells times iterations, over all the draws."""
 MEDIAN_ERROR = 0.018
 TAIL_ERROR = 0.085
 """The draws go on until standard deviations are this accurate, at the median and the 95% point."""
@@ -54,7 +57,7 @@ class GapSpread:
                 for size in batch_sizes(wanted - self.count, grid.size):
                     self._draw(rng, size)
                     bar.update(size)
-                wanted = plan.n_samples or min(draw_budget(grid.size), self._needed())
+                wanted = plan.n_samples or min(self._affordable(), self._needed())
 
     def _deviations(
         self, rng: np.random.Generator, size: int, backend: Backend, tol: float
@@ -62,6 +65,7 @@ class GapSpread:
         solve = self.solver.deviations(rng, size, backend, tol)
         if not solve.converged:
             warn_unconverged("The solve for standard deviations")
+        self._n_iter = solve.n_iter
         return self.solver.gaps.selection.gather(solve.grids)
 
     def _loosest_safe_solve(self, plan: Plan) -> tuple[Backend, float]:
@@ -102,6 +106,11 @@ class GapSpread:
         self.variances = self._known + self._squares / self.count
         # Take out the white noise of the full grid, which a noisier observation partly reveals.
         self.latent = self._lift * remaining(self.variances * self._lift, self._white)
+
+    def _affordable(self) -> int:
+        """Return the most draws. Where each takes many iterations, fewer have to do."""
+        size = self.solver.grid.size
+        return min(draw_budget(size), max(FEWEST_DRAWS, MOST_WORK // (size * (1 + self._n_iter))))
 
     def _needed(self) -> int:
         """Return how many draws reach the errors above, for the share that is sampled."""

@@ -12,6 +12,7 @@ from ..._linalg.cg import Solve
 from ..._linalg.operators import LowRank, Operator, unfold
 from ..._linalg.preconditioners import Preconditioner, Woodbury
 from ..covariance.nystrom import Modes
+from .dark_lines import DarkLines
 from .solver import GridSolve, GridSolver
 
 
@@ -100,12 +101,18 @@ class FillSolver(GridSolver):
         direct._inverse = LowRank(invert_lower(cholesky(self.backend.xp.concat(rows))))
         return direct
 
+    @cached_property
+    def _dark_lines(self) -> DarkLines | None:
+        return DarkLines.of(self.grid, self.gaps)
+
     def _iterate(self, rhs: Array, tol: float, resume: Array | None) -> Solve:
         backend = Backend.of(rhs)
         by_tiles = self.plan.preconditioner == "auto"
         guide = self._inverse or (
             self.gaps.jacobi.cast(backend) if by_tiles else self.preconditioner
         )
+        if by_tiles and self._inverse is None and self._dark_lines is not None:
+            guide = self._dark_lines.cast(backend, guide)
         operator = self.gaps.operator(backend)
         return self.iterate(
             operator, rhs, tol, preconditioner=guide, start=resume, unit=self.gaps.size
