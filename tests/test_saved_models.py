@@ -7,9 +7,11 @@ from unittest.mock import patch
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.gaussian_process.kernels import RBF
 
 import skgrid
 from skgrid._saving.records import FORMAT_VERSION
+from skgrid.kernels import Rotated, Sphere
 
 FOLDER = Path(__file__).parent / "saved"
 X = np.indices((8, 10)).reshape(2, -1).T.astype(float)
@@ -41,6 +43,29 @@ MODELS = {
 }
 
 
+def rising_and_fanning():
+    rows = np.indices((8, 30)).reshape(2, -1).T.astype(float)
+    return rows, np.exp(rows[:, 1] / 20 + (1 + rows[:, 0]) / 40 * np.cos(7.0 * np.arange(240) ** 2))
+
+
+SINCE_FORMAT_2 = {
+    "panel": lambda: skgrid.LatentKroneckerGP(between_series="learned", seasons=[6]).fit(
+        *rising_and_fanning()
+    ),
+    "additions": lambda: skgrid.ExactGP(trend="linear", noise_model="varying", warp=0.5).fit(
+        *rising_and_fanning()
+    ),
+    "geometry": lambda: skgrid.ExactGP(Sphere(RBF(300.0)) + Rotated(RBF([2.0, 5.0]))).fit(X, y),
+    "rates": lambda: skgrid.NearestNeighborGP(likelihood="negative_binomial").fit(
+        X, np.round(5 * y**2), exposure=1 + X[:, 0]
+    ),
+    "softki_exact": lambda: skgrid.SoftKIGP().fit(X, y),
+    "calibrated": lambda: skgrid.CalibratedGP(cv=2).fit(X, y),
+}
+FILES = [(name, version) for name in MODELS for version in range(1, FORMAT_VERSION + 1)]
+FILES += [(name, version) for name in SINCE_FORMAT_2 for version in range(2, FORMAT_VERSION + 1)]
+
+
 def results(model):
     rows = X[:30:3] + np.array([0, 0.5])
     if isinstance(model, skgrid.GridImputer):
@@ -51,8 +76,7 @@ def results(model):
     return model.predict(rows, return_std=True)
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize(("name", "version"), FILES)
 def test_a_saved_model_predicts_what_it_did(name, version):
     model, (mean, std) = pickle.loads((FOLDER / f"{name}_v{version}.pickle").read_bytes())
     found = results(model)
@@ -62,7 +86,7 @@ def test_a_saved_model_predicts_what_it_did(name, version):
 
 if __name__ == "__main__":
     FOLDER.mkdir(exist_ok=True)
-    for name, fit in MODELS.items():
+    for name, fit in (MODELS | SINCE_FORMAT_2).items():
         path = FOLDER / f"{name}_v{FORMAT_VERSION}.pickle"
         if not path.exists():
             model = fit()

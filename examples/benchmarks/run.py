@@ -83,6 +83,9 @@ CASES = {
     "fx2007_adadelta": Case(
         "fx2007", partial(LargeLinearGP, RBF(10.0), rank=2, optimizer="adadelta")
     ),
+    "fx2007_minres": Case(
+        "fx2007", partial(LargeLinearGP, RBF(10.0), rank=2, optimizer="adadelta", solver="minres")
+    ),
     "solent_weather": Case("solent_weather", LargeLinearGP),
     "solent_weather_paper": Case(
         "solent_weather",

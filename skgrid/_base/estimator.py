@@ -31,6 +31,8 @@ SOLVER_ITERATIONS = 5_000
 HELD = ("kernel", "noise", "series_noise", "factors", "warp", "n_neighbors", "separable")
 """Arguments that a fitted attribute of the same name can stand in for."""
 
+HARMLESS = frozenset({"n_jobs", "verbose"})
+
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 COUNT = Interval(Integral, 1, None, closed="left")
@@ -131,6 +133,8 @@ class Estimator(BaseEstimator):
     verbose: int
     _state: dict[str, Any]
     _posterior: Any
+    _held: Any = None
+    """In a `frozen` clone, the saved form of what was learned."""
 
     def _restore(self, fitted: dict[str, Any]) -> Any:
         """Build the posterior from the attributes of a fitted model. It must be quick."""
@@ -212,6 +216,29 @@ class Estimator(BaseEstimator):
         if not np.all(held.get("noise", 1.0)):  # Counts have no noise of their own.
             del held["noise"]
         return clone(clone(self).set_params(optimizer=None, **held))
+
+    def set_params(self, **params: Any) -> Self:
+        """Set arguments, as for any scikit-learn estimator.
+
+        Parameters
+        ----------
+        **params
+            The arguments, by name.
+
+        Returns
+        -------
+        self
+        """
+        super().set_params(**params)
+        if params.keys() - HARMLESS:
+            self.__dict__.pop("_held", None)
+        return self
+
+    def __sklearn_clone__(self) -> Self:
+        result = super().__sklearn_clone__()
+        if self._held is not None:
+            result._held = self._held
+        return result
 
     def _adopt(self, schema: Schema, fitted: dict[str, Any], posterior: Any = None) -> None:
         """Replace the previous fit in one step, so that a failure leaves it whole."""

@@ -22,22 +22,19 @@ from .summary import Summary
 
 DATA_KEYS = ("data", "weights", "source", "digests", "core", "limits", "axes", "labels")
 """The parts of a state that come from the rows, and not from learning."""
-HARMLESS = frozenset({"n_jobs", "verbose"})
 
 
 class Fitted(WithAdditions):
     """A subclass provides ``_condition_on``."""
 
     _posterior: Posterior
-    _held: Any = None
-    """In a `frozen` clone, the saved form of what was learned."""
 
     def _condition_on(self, table: Table, old: dict[str, Any]) -> tuple[dict[str, Any], Any]:
         """Return what ``_fit`` does, for the model in an ``old`` state and with no learning."""
         raise NotImplementedError
 
     def _adopt_table(self, table: Table, fitted: dict[str, Any], posterior: Any) -> Self:
-        fitted["_state"]["source"] = table.source
+        fitted["_state"]["source"] = table.source if self._is_gaussian else None
         self._adopt(table.schema, fitted, posterior)
         return self
 
@@ -214,7 +211,9 @@ class Fitted(WithAdditions):
         """
         learned = self._learned_so_far()
         result = super().frozen()
-        if "core" not in self._state and "long" not in self._state:
+        # An older grid model has not recorded its factors, and relies on its arguments alone.
+        whole = "factors" in self._state or not hasattr(self, "factors_")
+        if whole and "core" not in self._state and "long" not in self._state:
             state = {name: value for name, value in self._state.items() if name not in DATA_KEYS}
             result._held = self._saved(learned | {"_state": state})
         return result
@@ -225,26 +224,3 @@ class Fitted(WithAdditions):
         if table.n_outputs != len(old["target_map"].scale):
             raise ValueError(f"This frozen model has {len(old['target_map'].scale)} output(s).")
         return self._refit(table.with_schema(old["schema"]), learned)
-
-    def set_params(self, **params: Any) -> Self:
-        """Set arguments, as for any scikit-learn estimator.
-
-        Parameters
-        ----------
-        **params
-            The arguments, by name.
-
-        Returns
-        -------
-        self
-        """
-        super().set_params(**params)
-        if params.keys() - HARMLESS:
-            self.__dict__.pop("_held", None)
-        return self
-
-    def __sklearn_clone__(self) -> Self:
-        result = super().__sklearn_clone__()
-        if self._held is not None:
-            result._held = self._held
-        return result

@@ -310,7 +310,13 @@ class LargeLinearGP(WithLikelihood):
 
     def _learn(self, learner: Learner, start: Mixture, data: Observations, plan: Plan) -> Mixture:
         if self.optimizer == "auto":
-            return learn_mixture(learner, start, data, plan)
+            free = (
+                self._searching and self.coregionalization is None and self.private_kernel is None
+            )
+            model = learn_mixture(learner, start, data, plan)
+            return (
+                self._allow_for_learning(model, len(data) + data.repeats.sum()) if free else model
+            )
         rng = np.random.default_rng(plan.seed)
 
         def objective(model: Mixture) -> Slope:

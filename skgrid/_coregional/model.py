@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from sklearn.base import clone
 from sklearn.gaussian_process.kernels import Kernel
 
 from .._linalg.backend import Backend
@@ -38,6 +39,15 @@ class Mixture(Model):
     @property
     def couplings(self) -> list[Coregional]:
         return [coupling for _, coupling in self.terms]
+
+    def widened(self, factor: float) -> Mixture:
+        """Multiply every variance by ``factor``, which leaves the posterior mean as it is."""
+        terms = []
+        for kernel, coupling in self.terms:
+            mixing, kappa = coupling._parts()
+            wider = clone(coupling).set_params(mixing=mixing * factor**0.5, kappa=kappa * factor)
+            terms.append((kernel, wider))
+        return replace(self, terms=tuple(terms), noise=self.noise * factor)
 
     @cached_property
     def matrices(self) -> list[np.ndarray]:

@@ -24,7 +24,7 @@ from .._plan.memory import require_memory
 from .._tables.frames import Frame, single_column
 from .._tables.keys import distinct_rows
 from .._tables.observations import Observations
-from .._tables.schema import read_inputs
+from .._tables.schema import Schema, read_inputs
 from .._tables.table import read_weights, require_length
 from .classes import OneAgainstAll
 from .posterior import NeighborSolver
@@ -180,9 +180,12 @@ class NearestNeighborGPClassifier(ClassifierMixin, NeighborEstimator):
             amplitude=1.0 if self.kernel is None else OMEGA,
         )
         likelihood = OneAgainstAll(np.r_[np.log(OMEGA), np.zeros(len(classes))], rates)
+        model = LatentModel(start, likelihood)
+        if self._held is not None:
+            model = self._held_model(schema, classes)
         with explain_failures():
             model, fitted = self._fit_neighbors(
-                LatentModel(start, likelihood),
+                model,
                 data,
                 schema,
                 "loo",
@@ -197,6 +200,24 @@ class NearestNeighborGPClassifier(ClassifierMixin, NeighborEstimator):
             schema, fitted | {"classes_": classes, "kernel_": logits.attributes()["kernel_"]}
         )
         return self
+
+    def frozen(self) -> Self:
+        """Return an unfitted clone that learns nothing, and has all that this model learned.
+
+        Returns
+        -------
+        NearestNeighborGPClassifier
+        """
+        result = super().frozen()
+        state = {name: self._state[name] for name in ("model", "schema")}
+        result._held = self._saved({"_state": state, "classes_": self.classes_})
+        return result
+
+    def _held_model(self, schema: Schema, classes: np.ndarray) -> LatentModel:
+        held = self._loaded(self._held)
+        if held["_state"]["schema"] != schema or not np.array_equal(held["classes_"], classes):
+            raise ValueError("A frozen classifier needs the same columns, labels and classes.")
+        return held["_state"]["model"]
 
     def _weights(self, classes: np.ndarray, codes: np.ndarray, weights: np.ndarray) -> np.ndarray:
         totals = np.bincount(codes, weights)

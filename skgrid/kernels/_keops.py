@@ -72,7 +72,9 @@ def keops_product(kernel: sk.Kernel, left: Any, right: Any, batch: Any) -> np.nd
 
     def product(a: np.ndarray, b: np.ndarray, parts: np.ndarray) -> list[np.ndarray]:
         matrix = _formula(keops, kernel, a, b) + 0 * keops.Vi(np.zeros((len(a), 1)))
-        return [(matrix * keops.Vj(np.ascontiguousarray(part.T))).sum(1).T for part in parts]
+        terms = (matrix * keops.Vj(np.ascontiguousarray(part.T)) for part in parts)
+        # Left to itself, KeOps would take any GPU that it finds.
+        return [term.sum(1, backend="CPU").T for term in terms]
 
     with _compiling():  # Two rows compile the formula, so the real product holds no lock.
         product(left[:2], right[:2], padded[:1, :, :2])

@@ -108,3 +108,20 @@ def test_residuals_show_a_bad_value():
     )
     assert np.abs(shown.residuals).argmax() == 7
     assert len(shown.axes_) == 3
+
+
+@pytest.mark.parametrize("dated", [False, True])
+def test_a_frozen_imputer_fills_the_same(dated):
+    table = pd.DataFrame({"a": np.where(X[:, 0] == 3, np.nan, y), "b": np.sin(y), "c": X[:, 1]})
+    table.index = pd.date_range("2020", periods=len(y)) if dated else table.index
+    imputer = skgrid.GridImputer().fit(table)
+    assert_allclose(
+        clone(imputer.frozen()).fit_transform(table), imputer.transform(table), atol=1e-5
+    )
+
+
+def test_a_frozen_classifier_is_the_same():
+    model = skgrid.NearestNeighborGPClassifier().fit(X, y > 1.5)
+    assert_allclose(
+        model.frozen().fit(X, y > 1.5).predict_proba(X), model.predict_proba(X), atol=1e-6
+    )

@@ -158,7 +158,8 @@ class GridImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         values = np.delete(numbers, located, axis=1)
         kernel = self.kernel
         inner = Schema(tuple(schema.columns[j] for j in located))
-        times = index_dates(X) if self.coordinates is None and self._searching else None
+        dated = self._held["dated"] if self._held else self.coordinates is None and self._searching
+        times = index_dates(X) if dated else None
         state: dict[str, Any] = {}
         if times is not None and len(np.unique(times)) > 0.9 * len(times):
             # The index serves as one more column, after the last.
@@ -179,6 +180,7 @@ class GridImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
             noise_model="constant",
             **{name: getattr(self, name) for name in SHARED},
         )
+        model = clone(self._held["regressor"]) if self._held else model
         model._may_take_logs = False
         model._fit_table(table)
         model._state["source"] = None
@@ -195,6 +197,18 @@ class GridImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         }
         self._adopt(schema, fitted | {"_state": state})
         return self
+
+    def frozen(self) -> Self:
+        """Return an unfitted clone that learns nothing, and has all that this imputer learned.
+
+        Returns
+        -------
+        GridImputer
+        """
+        result = super().frozen()
+        state = self._state
+        result._held = {"regressor": state["regressor"].frozen(), "dated": "undated" in state}
+        return result
 
     def _restore(self, fitted: dict[str, Any]) -> Any:
         return fitted["_state"]["regressor"]._posterior
