@@ -155,8 +155,7 @@ def run_ours(name: str, folder: Path, spread: bool, device: str) -> dict[str, fl
     row = scores(split, model.predict(split.X_test, return_std=True), start)
     row["rows"] = len(split.y_train)
     if getattr(model, "warp_", None) is not None:  # Then the distribution is not normal.
-        low, high = model.predict_interval(split.X_test)
-        row["coverage"] = np.mean((low <= split.y_test) & (split.y_test <= high))
+        row["coverage"] = metrics.coverage_scorer(model, split.X_test, split.y_test)
         row["nll"] = -metrics.neg_nll_scorer(model, split.X_test, split.y_test)
     return row
 

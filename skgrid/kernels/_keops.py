@@ -65,6 +65,8 @@ def keops_suits(kernel: sk.Kernel, rows: Any) -> bool:
 
 def keops_product(kernel: sk.Kernel, left: Any, right: Any, batch: Any) -> np.ndarray:
     keops = load_keops()
+    # Left to itself, KeOps would take any GPU that it finds.
+    where = {"backend": "CPU"} if importlib.import_module("pykeops.config").gpu_available else {}
     count = len(batch)
     # Each width of batch is a formula to compile, so widths are rounded up to a few.
     width = 1 if count == 1 else 16
@@ -73,8 +75,7 @@ def keops_product(kernel: sk.Kernel, left: Any, right: Any, batch: Any) -> np.nd
     def product(a: np.ndarray, b: np.ndarray, parts: np.ndarray) -> list[np.ndarray]:
         matrix = _formula(keops, kernel, a, b) + 0 * keops.Vi(np.zeros((len(a), 1)))
         terms = (matrix * keops.Vj(np.ascontiguousarray(part.T)) for part in parts)
-        # Left to itself, KeOps would take any GPU that it finds.
-        return [term.sum(1, backend="CPU").T for term in terms]
+        return [term.sum(1, **where).T for term in terms]
 
     with _compiling():  # Two rows compile the formula, so the real product holds no lock.
         product(left[:2], right[:2], padded[:1, :, :2])

@@ -179,6 +179,7 @@ def test_lines_that_are_never_observed_take_few_iterations_and_stay_exact(monkey
         solver = gp.fit(X[seen], y[seen])._posterior.solver
         return solver.solve_grids(solver.observed.scatter(solver.data.values[None]), 1e-6).n_iter
 
+    monkeypatch.setattr("skgrid._grid.solvers.dark_lines.FEWEST_CELLS", 1)
     few = iterations()
     oracle = dense_gp(product_kernel([kernel] * 3, [[0], [1], [2]]), X[seen], y[seen], 1e-4)
     assert_allclose(gp.predict(X[~seen]), oracle.predict(X[~seen]), atol=1e-5)

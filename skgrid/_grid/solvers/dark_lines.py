@@ -18,7 +18,8 @@ from ..data.grid import Grid
 from .gaps import GapPrecision
 
 LEAST_SHARE = 0.02
-"""Of the grid's cells. A smaller hole is not worth the work."""
+FEWEST_CELLS = 2_000
+"""A hole with a smaller share of the grid, or with fewer cells, is not worth the work."""
 MOST_WORK = 3e10
 """The multiplications that building one matrix may take."""
 N_GROUPS = 12
@@ -45,7 +46,8 @@ class DarkLines:
         seen[grid.cells] = True
         axis = max(range(seen.ndim), key=lambda j: np.mean(~seen.any(axis=j)))
         dark = ~seen.any(axis=axis)
-        if dark.mean() < LEAST_SHARE or float(dark.sum()) ** 2 * dark.size > MOST_WORK:
+        small = dark.mean() < LEAST_SHARE or dark.sum() * grid.shape[axis] < FEWEST_CELLS
+        if small or float(dark.sum()) ** 2 * dark.size > MOST_WORK:
             return None
         backend = gaps.backend
         bases = list(gaps.spectrum.basis.factors)
