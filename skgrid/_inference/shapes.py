@@ -46,13 +46,16 @@ def best_kernel(usual: Kernel, table: Table) -> Kernel:
 
 
 def kernel_needs(table: Table, covariates: list[int]) -> bool:
-    """Say whether a kernel clearly gains from seeing columns whose linear effects are taken out."""
+    """Say whether a kernel clearly gains from seeing columns whose trend is taken out."""
     H = Basis.of(terms_of(table.input_columns, covariates, curves=True), table.inputs)(table.inputs)
-    residuals = table.values - H @ np.linalg.lstsq(H, table.values)[0]
-    pilot = Pilot(table)
-    kernel = default_kernel(pilot.columns, pilot.sample, Shape(0.5, two_scales=True))
-    seeing = pilot.learn(residuals, kernel)[1]
-    pilot.inputs[:, covariates] = 0
-    gain = seeing - pilot.learn(residuals, kernel)[1]
+    seeing = Pilot(table)
+    blind = Pilot(table)
+    blind.inputs[:, covariates] = 0
+    kernel = default_kernel(seeing.columns, seeing.sample, Shape(0.5, two_scales=True))
+    # Ordinary least squares would leave errors in the slopes, which a kernel would gain from.
+    model = blind.learn(table.values - H @ np.linalg.lstsq(H, table.values)[0], kernel)[0]
+    white = blind.whitened(model, np.column_stack([H, table.values]))
+    residuals = table.values - H @ np.linalg.lstsq(white[:, :-1], white[:, -1])[0]
+    gain = seeing.learn(residuals, kernel)[1] - blind.learn(residuals, kernel)[1]
     # A likelihood ratio test at 1%, with two length scales for each column.
     return 2 * gain > special.chdtri(2 * len(covariates), 0.01)
