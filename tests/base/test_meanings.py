@@ -158,3 +158,14 @@ def test_a_backend_that_cannot_stream_still_predicts(monkeypatch):
     expected = gp.predict(X)
     with joblib.parallel_config(backend="multiprocessing"):
         assert_allclose(gp.predict(X), expected)
+
+
+@pytest.mark.parametrize("solver", ["auto", "dense"])
+def test_a_large_file_is_read_in_chunks_where_it_can_be_streamed(solver, tmp_path, monkeypatch):
+    labelled(FIELD).rename("depth").to_netcdf(tmp_path / "a.nc", engine="scipy")
+    expected = fill(FIELD)
+    monkeypatch.setattr(thresholds, "STREAM_FROM_CELLS", 10)
+    with xr.open_dataarray(tmp_path / "a.nc", engine="scipy") as lazy:
+        found = GappyGridGP(RBF(2.0), solver=solver, **GIVEN).fit_grid(lazy).predict_grid()
+    assert (found.chunks is not None) == (solver == "auto")
+    assert_allclose(found, expected, atol=1e-3)

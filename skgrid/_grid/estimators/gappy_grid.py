@@ -221,6 +221,9 @@ class GappyGridGP(GridRegressor):
         cube = Cube.of(Y, axes)
         if str(self.trend) not in ("auto", "None") or self.noise_model == "varying":
             return self._fit_as_table(cube)
+        from_file = is_dask(cube.values) and getattr(Y, "chunks", None) is None
+        if from_file and not (self._allows_streaming(cube) and self.device == "cpu"):
+            cube = Cube.of(Y.compute(), axes)
         large = is_dask(cube.values) or cube.size > thresholds.STREAM_FROM_CELLS
         streamed = large and self._can_stream(cube)
         survey = cube.survey(self.normalize_y, self._power_of_cube(cube, streamed))
@@ -386,14 +389,17 @@ class GappyGridGP(GridRegressor):
             return joined, start, True
         return problem, product, False
 
-    def _can_stream(self, cube: Cube) -> bool:
-        """Say whether these arguments allow streaming. If not, the grid has to fit in memory."""
+    def _allows_streaming(self, cube: Cube) -> bool:
         plan = self._asked_plan()
         plain = plan.solver in ("auto", "fill") and plan.variance in ("auto", "sampled")
         product = not needs_all_columns(self.kernel, len(cube.axes))
         possible = plain and self.separable and product and plan.preconditioner != "eigen"
         possible = possible and (self.seasons is None or str(self.seasons) == "auto")
-        possible = possible and max(cube.values.shape) <= thresholds.MOST_STREAMED_LEVELS
+        return bool(possible) and max(cube.values.shape) <= thresholds.MOST_STREAMED_LEVELS
+
+    def _can_stream(self, cube: Cube) -> bool:
+        """Say whether these arguments allow streaming. If not, the grid has to fit in memory."""
+        possible = self._allows_streaming(cube)
         conditions = (
             f"no axis is longer than {thresholds.MOST_STREAMED_LEVELS:,}, the kernel is a product "
             "over the axes, and separable, seasons, solver, preconditioner and variance are left "
