@@ -75,6 +75,7 @@ def test_a_grid_is_filled_as_in_memory_and_only_cores_reach_the_client(
 
 
 @pytest.mark.parametrize("most", [2**22, 100_000], ids=["rough", "smooth"])
+@pytest.mark.slow
 def test_a_data_array_is_learned_and_keeps_its_labels(client, most, monkeypatch):
     monkeypatch.setattr("skgrid._plan.thresholds.MOST_CORE_ON_CLUSTER", most)
     monkeypatch.setattr("skgrid._grid.learning.parts.LAST_CELLS", 12_000)

@@ -152,6 +152,7 @@ def test_a_solve_that_stops_short_warns(solver):
 
 
 @pytest.mark.parametrize("most_factorised", [0, 6000])
+@pytest.mark.slow
 def test_error_bars_in_the_middle_of_a_large_hole_are_not_too_narrow(monkeypatch, most_factorised):
     monkeypatch.setattr("skgrid._plan.thresholds.MOST_FACTORISED_GAPS", most_factorised)
     X = np.indices((150, 140)).reshape(2, -1).T.astype(float)

@@ -83,6 +83,7 @@ def test_a_large_table_with_no_grid_is_refused():
         found(np.random.default_rng(0).random((200_000, 3)))
 
 
+@pytest.mark.slow
 def test_pipelines_and_searches_keep_the_grid():
     X, y, _, factors = gappy_grid((45, 50), 0, widths=[2, 1])
     order = np.random.default_rng(0).permutation(len(y))

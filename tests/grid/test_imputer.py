@@ -38,6 +38,7 @@ def expected_for(train, row, joined):
 
 
 @pytest.mark.parametrize(("count", "tolerance"), [(40, 1e-8), (900, 0.03)], ids=["dense", "fill"])
+@pytest.mark.slow
 def test_rows_are_filled_as_a_dense_gp_would(count, tolerance, monkeypatch):
     if count > 100:
         monkeypatch.setattr("skgrid._plan.choose.cheapest_solver", lambda grid: "fill")

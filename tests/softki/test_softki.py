@@ -185,6 +185,7 @@ def test_fewer_distinct_rows_than_points_works():
     assert_allclose(gp.predict(X[:5]), X[:5, 0], atol=0.05)
 
 
+@pytest.mark.slow
 def test_no_array_has_rows_points_and_columns():
     rows = np.random.default_rng(0).normal(size=(200, 400))
     tracemalloc.start()
