@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial, reduce
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -34,12 +34,11 @@ from .._plan import thresholds
 from .._plan.memory import require_memory
 from .._plan.plan import Plan
 from .._tables.observations import Observations
-from .._tables.schema import read_numbers
-from .._tables.table import Table, require_length
-from .._tables.targets import require_warpable
+from .._tables.table import Table
+from .batches import joined, summarise
 from .model import SoftModel
-from .posterior import BLOCK_ROWS, Digest, SoftSolver, held_out_error, recalibrated, within_reach
-from .stream import Stream, require_usable
+from .posterior import BLOCK_ROWS, Digest, SoftSolver, held_out_error, recalibrated
+from .stream import Stream
 from .training import Trainer, hold_out
 
 FEW_POINTS = 30
@@ -231,7 +230,7 @@ class SoftKIGP(Regressor):
         if state.get("exact") and len(sample[0]) < stream.arrays[0].shape[0]:  # It lacks rows.
             state["exact"] = None
             fitted |= state["model"].covariance.attributes()
-        state["digests"] = stream.reduce(partial(_summarise, state), _joined, self.n_jobs)
+        state["digests"] = stream.reduce(partial(summarise, state), joined, self.n_jobs)
         self._adopt(table.schema, fitted)
         return self
 
@@ -272,9 +271,9 @@ class SoftKIGP(Regressor):
             state = state | {"limits": np.max([np.add(*s.trusted(model)) for s in olds], axis=0)}
         stream = Stream.of(X, y, sample_weight)
         if stream is None:
-            new = _summarise(state, 0, schema.encode(frame), y, sample_weight)
+            new = summarise(state, 0, schema.encode(frame), y, sample_weight)
         else:
-            new = stream.reduce(partial(_summarise, state), _joined, self.n_jobs)
+            new = stream.reduce(partial(summarise, state), joined, self.n_jobs)
         if left_out := max(digest.n_left_out for digest in new):
             warnings.warn(
                 f"{left_out:,} rows lie beyond the interpolation points, which cannot represent "
@@ -282,8 +281,8 @@ class SoftKIGP(Regressor):
                 UserWarning,
                 stacklevel=3,
             )
-        digests = _joined([olds, new])
-        fitted = {name: value for name, value in vars(self).items() if name.endswith("_")}
+        digests = joined([olds, new])
+        fitted = self._learned_so_far()
         if state.get("exact"):  # The digests hold every row, so interpolation can take over.
             fitted |= state["model"].covariance.attributes()
         self._adopt(
@@ -408,56 +407,11 @@ class SoftKIGP(Regressor):
     def _describe(self) -> Iterator[str]:
         state = self._state
         if exact := state.get("exact"):
-            yield solver_line(
-                state | {"plan": replace(state["plan"], solver="exact")}, " on so few rows"
-            )
-            yield from kernel_lines(exact["model"].kernel, state["schema"].columns)
-            yield from noise_lines(self.noise_, state["target_map"])
-            return
-        yield solver_line(state, f" on {len(state['model'].points):,} points")
-        yield from kernel_lines(state["model"].covariance.kernel, state["schema"].columns)
+            kernel = exact["model"].kernel
+            plan = replace(state["plan"], solver="exact")
+            yield solver_line(state | {"plan": plan}, " on so few rows")
+        else:
+            kernel = state["model"].covariance.kernel
+            yield solver_line(state, f" on {len(state['model'].points):,} points")
+        yield from kernel_lines(kernel, state["schema"].columns)
         yield from noise_lines(self.noise_, state["target_map"])
-
-
-def _summarise(
-    state: dict[str, Any], start: int, X: np.ndarray, y: Any, sample_weight: Any = None
-) -> list[Digest]:
-    """Summarise a block of rows that begins at row ``start``, for each output of a fitted model."""
-    model = state["model"]
-    target_map = state["target_map"]
-    targets = read_numbers(y, "y")[1]
-    require_length(targets, len(X), "y")
-    targets = targets.reshape(len(X), -1)
-    if targets.shape[1] != len(target_map.scale):
-        raise ValueError(
-            f"y has {targets.shape[1]} outputs, but the model has {len(target_map.scale)}."
-        )
-    weights = (
-        np.ones(len(X))
-        if sample_weight is None
-        else read_numbers(sample_weight, "sample_weight")[1]
-    )
-    require_length(weights, len(X), "sample_weight")
-    require_usable(start, X, targets, weights)
-    if target_map.power == 0:
-        require_warpable(targets, target_map.power)
-    unseen = (X[:, model.labelled] < 0).any(axis=1)
-    if unseen.any():
-        raise ValueError(f"Row {unseen.argmax()} has a label that fit did not see. Call fit again.")
-    digests = []
-    inside = within_reach(model, X, state["limits"]) if "limits" in state else np.ones(len(X), bool)
-    targets = target_map.to_model(targets)
-    if trend := state.get("trend"):
-        targets = targets - trend.first_mean(X)
-    if noise_model := state.get("noise_model"):
-        weights = weights / noise_model(X)
-    for values in targets.T:
-        data = Observations.single(X.astype(float), values, weights)
-        usable = ~np.isnan(values) & (weights > 0)
-        digest = Digest.of(model, data.subset(usable & inside), state["plan"].device)
-        digests.append(replace(digest, n_left_out=int(np.sum(usable & ~inside))))
-    return digests
-
-
-def _joined(parts: Iterable[list[Digest]]) -> list[Digest]:
-    return reduce(lambda a, b: [Digest.joined(pair) for pair in zip(a, b, strict=True)], parts)

@@ -114,7 +114,6 @@ class GridRegressor(WithLikelihood):
             start,
             plan,
             forced=forced,
-            sloped=True,
             learning=learning,
             coordinates=problem.coordinates if self._searching else [],
         )

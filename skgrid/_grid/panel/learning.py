@@ -29,15 +29,14 @@ PRIOR_CELLS = 5
 class Chain:
     """The current draw of a panel's gaps, and the model that was estimated from it."""
 
-    def __init__(self, panel: Panel, kernel: np.ndarray, plan: Plan, sloped: bool) -> None:
+    def __init__(self, panel: Panel, kernel: np.ndarray, plan: Plan) -> None:
         self.panel = panel
         self.kernel = kernel
-        self.sloped = sloped
         self.backend = plan.backend.with_precision(
             "float64" if plan.precision == "float64" else "float32"
         )
         self.rng = np.random.default_rng(plan.seed)
-        self.baseline = _first_baseline(panel, sloped)
+        self.baseline = _first_baseline(panel)
         self.x = _first_fill(self.baseline.standardised(panel), panel, self.rng)
         self.spectrum = estimate_spectrum(self.x, panel.layout, kernel)
         self.n_rounds = 0
@@ -92,7 +91,7 @@ class Chain:
         return replace(self.baseline, scales=factor * self.baseline.scales)
 
 
-def _first_baseline(panel: Panel, sloped: bool) -> Baseline:
+def _first_baseline(panel: Panel) -> Baseline:
     observed = panel.observed
     counts = observed.sum(axis=1)
     means = panel.values.sum(axis=1) / np.maximum(counts, 1)
@@ -100,8 +99,7 @@ def _first_baseline(panel: Panel, sloped: bool) -> Baseline:
     slopes = np.zeros(len(levels))
     unknown = np.zeros(len(levels))
     baseline = Baseline(levels, slopes, unknown, np.ones(len(levels)))
-    if sloped:
-        baseline = _with_slopes(baseline, panel)
+    baseline = _with_slopes(baseline, panel)
     squares = np.sum(baseline.standardised(panel) ** 2, axis=1)
     varied = squares > 0
     usual = np.median(squares[varied] / counts[varied]) if varied.any() else 1.0

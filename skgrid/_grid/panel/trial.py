@@ -46,7 +46,6 @@ def fit_panel(
     plan: Plan,
     *,
     forced: bool,
-    sloped: bool,
     learning: bool,
     coordinates: Sequence[int],
 ) -> tuple[PanelModel, int] | None:
@@ -71,14 +70,12 @@ def fit_panel(
     ):
         chain = None
         if not forced:
-            chain = Chain(
-                whole.without(hidden).some_series(rows), kernel[np.ix_(rows, rows)], plan, sloped
-            )
+            chain = Chain(whole.without(hidden).some_series(rows), kernel[np.ix_(rows, rows)], plan)
             chain.run(ROUNDS[0], bar.update)
             if not _beats_product(chain, hidden[rows], product, grid, plan):
                 return None
         if chain is None or len(rows) < len(kernel):
-            chain = Chain(whole.without(hidden), kernel, plan, sloped)
+            chain = Chain(whole.without(hidden), kernel, plan)
             chain.run(ROUNDS[0], bar.update)
         chain.run(ROUNDS[1], bar.update)
         factor = chain.spread_factor(hidden, whole.values) if hidden.sum() >= 50 else 1.0
