@@ -29,10 +29,11 @@ from .._linalg.backend import (
 from .._linalg.threads import blocks, in_threads
 from .._model.kernel_model import KernelModel
 from .._model.slope import Slope, summed
+from .._plan.choose import worth_compiling
 from .._tables.observations import Observations
 from ..kernels._evaluate import evaluate
 
-BLOCK_ENTRIES = 2**17
+BLOCK_ENTRIES = 2**18
 """So that a block's matrices stay in the processor's cache."""
 EMPTY = 1e-30
 """The weight of an empty place, which leaves it with no influence."""
@@ -102,24 +103,41 @@ def noisy(matrix: Array, noise: Array, overwrite: bool = False) -> Array:
     return add_diagonal(matrix, noise + JITTER * xp.linalg.diagonal(matrix), overwrite)
 
 
+def _solve_each(model: KernelModel, local: Neighbourhoods, matrix: Array, whole: bool) -> Array:
+    """Return the rows ``C⁻¹c`` and ``C⁻¹y`` if ``whole``, and else ``L⁻¹c`` and ``L⁻¹y``."""
+    backend = Backend.of(matrix)
+    xp = backend.xp
+    sides = xp.concat([matrix[:, -1:, :-1], local.values.mT], axis=1)
+    noise = local.noise(model)
+    (rows, width, size) = sides.shape
+    if worth_compiling(matrix):
+        from .._linalg import compiled
+
+        sides = np.ascontiguousarray(sides)
+        noise = noise + JITTER * np.linalg.diagonal(matrix)[:, :-1]
+        work = np.empty((size + width, size))
+        compiled.solve_each(np.ascontiguousarray(matrix), noise, sides, work, whole)
+        if np.isfinite(sides).all():
+            return sides
+        sides = xp.concat([matrix[:, -1:, :-1], local.values.mT], axis=1)
+    if whole:
+        return solve(noisy(matrix[:, :-1, :-1], noise), sides.mT).mT
+    # With c and y as further rows, the factor holds L⁻¹c and L⁻¹y, and nothing is left to solve.
+    joined = backend.zeros(rows, size + width, size + width)
+    joined[:, :size, :size] = matrix[:, :-1, :-1]
+    joined[:, size:, :size] = sides
+    joined[:, :size, size:] = sides.mT
+    noise = xp.concat([noise, 1e100 * backend.ones(rows, width)], axis=1)
+    return cholesky(noisy(joined, noise, overwrite=True))[:, size:, :size]
+
+
 def nested_moments(
     model: KernelModel, local: Neighbourhoods, counts: list[int]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the means (row, count, target) and variances given the first so many neighbours."""
-    backend = Backend.of(local.inputs)
-    (rows, size, width) = local.values.shape
     matrix = evaluate(model.kernel, local.inputs).matrix
-    # With c and y as further rows, the factor holds L⁻¹c and L⁻¹y, and nothing is left to solve.
-    whole = backend.xp.empty(
-        (rows, size + 1 + width, size + 1 + width), dtype=backend.dtype, device=backend.device
-    )
-    whole[:, : size + 1, : size + 1] = matrix
-    whole[:, size + 1 :, :size] = local.values.mT
-    whole[:, :size, size + 1 :] = local.values
-    whole[:, size:, size:] = 0.0
-    noise = backend.xp.concat([local.noise(model), 1e100 * backend.ones(rows, 1 + width)], axis=1)
-    white = to_host(cholesky(noisy(whole, noise, overwrite=True))[:, size:, :size])
-    upto = (np.arange(size)[:, None] < counts).astype(float)
+    white = to_host(_solve_each(model, local, matrix, whole=False))
+    upto = (np.arange(white.shape[2])[:, None] < counts).astype(float)
     means = (white[:, 1:] * white[:, :1]) @ upto
     explained = white[:, 0] ** 2 @ upto
     return means.mT, model.amplitude * remaining(to_host(matrix[:, -1, -1:]), explained)
@@ -127,10 +145,8 @@ def nested_moments(
 
 def solved(model: KernelModel, local: Neighbourhoods, matrix: Array) -> tuple[Array, Array]:
     """Return ``C⁻¹c`` and ``C⁻¹y``, for the kernel ``matrix`` without its amplitude."""
-    xp = namespace(matrix)
-    sides = xp.concat([matrix[:, :-1, -1:], local.values], axis=2)
-    found = solve(noisy(matrix[:, :-1, :-1], local.noise(model)), sides)
-    return found[:, :, 0], found[:, :, 1:]
+    found = _solve_each(model, local, matrix, whole=True)
+    return found[:, 0, :], found[:, 1:, :].mT
 
 
 def moments_with_slopes(model: KernelModel, local: Neighbourhoods) -> list[np.ndarray]:

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
-from sklearn.neighbors import KDTree, NearestNeighbors
+from sklearn.neighbors import KDTree
 
-from .._linalg.backend import Backend, squared_distances, to_host
+from .._linalg.backend import Array, Backend, squared_distances, to_host
 from .._linalg.caching import cached_property
-from .._linalg.threads import blocks
+from .._linalg.selection import smallest
+from .._linalg.threads import blocks, in_threads
 from .._model.defaults import column_spreads, length_scales, mapped_parts, season_factors
 from .._plan import thresholds
 from .._tables.keys import Keys, members_of
@@ -106,26 +107,36 @@ class Index:
         return tree if len(trial) == count else KDTree(self.points)
 
     @cached_property
-    def brute(self) -> NearestNeighbors:
-        return NearestNeighbors(algorithm="brute").fit(self.points)
+    def on_device(self) -> Array:
+        return self.backend.array(self.points)
 
     @cached_property
-    def on_device(self) -> np.ndarray:
-        return self.backend.array(self.points)
+    def _lifted(self) -> Array:
+        """Columns ``(−2x, |x|²)``. Times ``(q, 1)``, they rank points by distance from ``q``."""
+        points = self.on_device
+        xp = self.backend.xp
+        return xp.concat([-2 * points.mT, xp.vecdot(points, points)[None, :]])
 
     def query(self, queries: np.ndarray, count: int) -> np.ndarray:
         """Return the positions of up to ``count`` points for each query, nearest first."""
-        count = min(count, len(self.points))
+        size = len(self.points)
+        count = min(count, size)
         backend = self.backend
-        if backend.xp is not np or len(self.points) < thresholds.TREE_FROM_POINTS:
-            parts = (
-                squared_distances(backend.array(queries[some]), self.on_device)
-                for some in blocks(len(queries), 2**24 // len(self.points))
-            )
-            return np.vstack([to_host(backend.xp.argsort(p, axis=1)[:, :count]) for p in parts])
-        if self.tree is not None:
-            return self.tree.query(queries, count, return_distance=False)
-        return self.brute.kneighbors(queries, count, return_distance=False)
+        on_host = backend.xp is np
+        tree = self.tree if on_host else None
+
+        def search(some: slice) -> np.ndarray:
+            if tree is not None:
+                return tree.query(queries[some], count, return_distance=False)
+            if size < thresholds.TREE_FROM_POINTS:
+                distances = squared_distances(backend.array(queries[some]), self.on_device)
+            else:
+                lifted = np.column_stack([queries[some], np.ones(some.stop - some.start)])
+                distances = backend.array(lifted) @ self._lifted
+            return to_host(smallest(distances, count))
+
+        step = 512 if tree else max(16, (2**20 if on_host else 2**25) // size)
+        return np.vstack(in_threads(search, blocks(len(queries), step), None if on_host else 1))
 
 
 class Search:

@@ -31,9 +31,8 @@ def candidates(table: Table) -> Iterator[tuple[type[Regressor], str]]:
     """Yield estimators with the reason for each, best first. The last takes any table."""
     inputs = table.inputs
     columns = table.schema.columns
-    factors = find_factors(inputs, table.schema, find_covariates(inputs, table.schema))
-    shape = [Keys.of_rows(inputs[:, factor]).count for factor in factors]
-    if len(factors) > 1 and math.prod(shape) <= MOST_CELLS_PER_ROW * len(inputs):
+    shape = _grid_shape(table)
+    if len(shape) > 1 and math.prod(shape) <= MOST_CELLS_PER_ROW * len(inputs):
         sides = " × ".join(f"{size:,}" for size in shape)
         flat = len(columns) == 2 and all(column.kind == "number" for column in columns)
         if flat and min(shape) >= SHORTEST_SIDE and all(is_even(np.unique(x)) for x in inputs.T):
@@ -49,3 +48,15 @@ def candidates(table: Table) -> Iterator[tuple[type[Regressor], str]]:
     if len(columns) == 1 and Beat.of(inputs[:, 0], columns[0].kind == "date"):
         yield LatentKroneckerGP, "the rows are one long series with even steps"
     yield NearestNeighborGP, f"{len(inputs):,} distinct rows form no grid that can be solved"
+
+
+def _grid_shape(table: Table) -> list[int]:
+    """Return the number of levels of each factor. Scattered rows are one factor."""
+    inputs = table.inputs
+    covariates = find_covariates(inputs, table.schema)
+    counts = (Keys.of(x).count for j, x in enumerate(inputs.T) if j not in covariates)
+    # Where most levels have a single row, a grid saves nothing, and the search is slow.
+    if len(inputs) > thresholds.MOST_ROWS_FOR_AUTO_EXACT and max(counts) > 0.75 * len(inputs):
+        return [len(inputs)]
+    factors = find_factors(inputs, table.schema, covariates)
+    return [Keys.of_rows(inputs[:, factor]).count for factor in factors]

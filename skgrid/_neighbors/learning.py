@@ -33,7 +33,7 @@ def _round(problem: Problem, model: LatentModel, size: int, count: int) -> Stage
     rows = problem.order[:size]
     local = problem.local(model, rows, count, problem.objective)
     objective = partial(problem.slope, rows=rows, local=local)
-    return Stage(objective, len(rows), max(0.1, 5e-4 * len(rows)))
+    return Stage(objective, len(rows), max(0.1, 2e-3 * len(rows)))
 
 
 def learn_in_rounds(
@@ -53,10 +53,11 @@ def learn_in_rounds(
     for number, size in enumerate(sizes):
         stage = _round(problem, model, size, min(count, 32) if number < 2 else count)
         climb = partial(learner.climb, stage=stage, max_iter=min(learner.max_iter, 8))
-        model, _ = climb(model)
+        model, rule = climb(model)
         if own_kernel and number == min(2, len(sizes) - 1):
+            middle = (model, rule) if rule.converged else climb(model)
             # The score is noisy. Its square root is about two standard errors of a difference.
-            model = _best_smoothness(climb(model), climb, LEAST_GAIN * size + size**0.5)
+            model = _best_smoothness(middle, climb, LEAST_GAIN * size + size**0.5)
     used = 0
     record = -np.inf
     settled = False

@@ -8,6 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
+from .._linalg.backend import Array
 from . import thresholds
 from .memory import TooLargeError, fits_in_memory, require_memory
 from .plan import Plan
@@ -219,3 +220,9 @@ def plan_exact(plan: Plan, sizes: Sequence[int], learning: bool) -> Plan:
     need = sum(6000.0 * n + 8.0 * min(n**2 / 16, 2**26) for n in sizes)
     require_memory(need, f"A lazy kernel on {count:,} rows", "Use SoftKIGP.")
     return plan
+
+
+def worth_compiling(array: Array) -> bool:
+    """Say whether an array is on the CPU, and large enough to pay for loading compiled loops."""
+    usual = isinstance(array, np.ndarray) and array.dtype == np.float64
+    return usual and array.size >= thresholds.COMPILED_FROM_ENTRIES

@@ -45,6 +45,8 @@ MOST_JOINT_NEIGHBORS = 15_000
 """Past this many rows, the correlations in ``NearestNeighborGP``'s draws use fewer neighbours."""
 TREE_FROM_POINTS = 1_000
 """From this many points and queries, a neighbour search may build a k-d tree."""
+COMPILED_FROM_ENTRIES = 50_000
+"""From this many entries at a time, kernels and local solves on the CPU run as compiled loops."""
 SOFTKI_SAMPLE_ROWS = 131_072
 """Past this many rows of an array, ``SoftKIGP`` learns on a sample of them."""
 

@@ -15,6 +15,7 @@ import numpy as np
 from sklearn.gaussian_process import kernels as sk
 
 from .._linalg.backend import Array, Backend, clamp, namespace, squared_distances, to_host, total
+from .._plan.choose import worth_compiling
 
 
 @dataclass(frozen=True)
@@ -105,10 +106,20 @@ def scaled_rows(length_scale: Any, left: Array, right: Array) -> tuple[Array, Ar
 
 
 def radial_profile(nu: float, squares: Array) -> tuple[Array, Callable[[], Array]]:
-    """Return the Matérn kernel at squared distances ``r²``, and a function for ``−k′(r) / r``."""
+    """Return the Matérn kernel at squared distances ``r²``, and a function for ``−k′(r) / r``.
+
+    It may overwrite ``squares``.
+    """
     xp = namespace(squares)
     # Capping the exponent avoids subnormal numbers, which slow every later product.
     cap = 40.0 if squares.dtype == xp.float32 else 200.0
+    if worth_compiling(squares):
+        from .._linalg import compiled
+
+        slope = np.ascontiguousarray(squares)
+        matrix = np.empty_like(slope)
+        compiled.matern(nu, cap, slope.ravel(), matrix.ravel())
+        return matrix, lambda: matrix if nu == math.inf else slope
     if nu == math.inf:
         matrix = xp.exp(clamp(squares * -0.5, -cap, None))
         return matrix, lambda: matrix
