@@ -20,6 +20,8 @@ from scipy.signal import lfilter
 from sklearn.gaussian_process.kernels import RBF, Matern
 
 from skgrid import (
+    AutoGP,
+    ExactGP,
     GappyGridGP,
     LargeLinearGP,
     LatentKroneckerGP,
@@ -153,6 +155,45 @@ def scattered(model: Callable[[], Any], n_rows: int, n_columns: int) -> str:
     )
 
 
+def uneven_series(n_rows: int) -> str:
+    """Fit one series at uneven times, and time its likelihood against celerite2's."""
+    import celerite2
+
+    rng = np.random.default_rng(0)
+    t = np.sort(rng.uniform(0, n_rows / 10, n_rows))
+    peer = celerite2.GaussianProcess(celerite2.terms.Matern32Term(sigma=1.0, rho=3.0))
+    peer.compute(t, yerr=0.3)
+    y = peer.dot_tril(rng.standard_normal(n_rows))
+    held = rng.random(n_rows) < 0.05
+    X, new, truth = t[~held, None], t[held, None], y[held]
+    y = y[~held]
+
+    def their_likelihood() -> float:
+        peer.compute(X[:, 0], yerr=0.3)
+        return peer.log_likelihood(y)
+
+    fixed = ExactGP(Matern(3.0), noise=0.09, normalize_y=False, optimizer=None).fit(X, y)
+    solver = fixed._posterior.solver.parts[0]
+    jobs = their_likelihood, fixed.log_marginal_likelihood, solver.slope
+    theirs, ours, with_gradient = (min(timeit.repeat(job, number=1, repeat=5)) for job in jobs)
+    lines = [
+        f"log likelihood {fixed.log_marginal_likelihood():.1f} against {their_likelihood():.1f}",
+        f"celerite2 takes {theirs:.3f} s. Ours takes {ours / theirs:.2f} of that, and "
+        f"{with_gradient / theirs:.2f} with its gradient and information",
+    ]
+    for model in (ExactGP(Matern(1.0)), AutoGP()):
+        start = time.perf_counter()
+        model.fit(X, y)
+        seconds = time.perf_counter() - start
+        mean, std = model.predict(new, return_std=True)
+        lines.append(
+            f"{model}: {seconds:.1f} s to fit, or {seconds / theirs:.0f} of celerite2's "
+            f"evaluations, and {time.perf_counter() - start - seconds:.1f} s to predict. RMSE "
+            f"{np.std(mean - truth):.4f}, coverage {metrics.coverage(truth, mean, std):.3f}"
+        )
+    return "\n".join(lines)
+
+
 def kronecker_rate() -> str:
     """Time products with five grids, as learning makes them, against one large matrix product."""
     rng, lines = np.random.default_rng(0), [""]
@@ -220,6 +261,7 @@ CASES: dict[str, Callable[[], str]] = {
     "outputs_1m": partial(many_outputs, 1_000_000),
     "long_20k": partial(series, 8, 20_000, spread=False),
     "long_200k": partial(series, 8, 200_000, spread=False),
+    "series_1m": partial(uneven_series, 1_050_000),
     "nn_100k": partial(scattered, NearestNeighborGP, 100_000, 10),
     "nn_1m": partial(scattered, NearestNeighborGP, 1_000_000, 10),
     "softki_long": partial(scattered, SoftKIGP, 1_800_000, 11),

@@ -16,7 +16,7 @@ MOST_PATCHES = 24
 
 
 def learn_mixture(learner: Learner, start: Mixture, data: Observations, plan: Plan) -> Mixture:
-    """Start on one patch of each layer, and end on them all, or on the whole if that is dense."""
+    """Start on one patch of each layer, and end on them all."""
     model = start
     for parts in _stages(data, start.n_outputs, plan):
         count = sum(map(len, parts))
@@ -35,6 +35,4 @@ def _stages(data: Observations, n_outputs: int, plan: Plan) -> list[list[Observa
     n_layers = 1 + int(np.ceil(np.log(len(data) / size) / np.log(6)))
     layers = patches(places, size, MOST_PATCHES, np.random.default_rng(plan.seed), n_layers)
     first = [data.subset(layer[len(layer) // 2]) for layer in layers]
-    if plan.solver == "dense":
-        return [first, [data]]
     return [first, [data.subset(patch) for layer in layers for patch in layer]]

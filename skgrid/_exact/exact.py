@@ -20,6 +20,7 @@ from .._inference.solver import Independent
 from .._model.kernel_model import KernelModel
 from .._model.seasons import seasons_of_table
 from .._model.slope import Slope, summed
+from .._model.state_space import StateSpace
 from .._plan.choose import plan_exact
 from .._plan.plan import Plan
 from .._tables.observations import Observations
@@ -27,7 +28,8 @@ from .._tables.table import Table
 from ..kernels._keops import require_keops
 from ..kernels._lazy import faster_engine
 from .lazy import LazyKernelSolver
-from .learning import learn_kernel
+from .learning import learn_kernel, learn_series
+from .series import SeriesSolver
 
 
 class ExactGP(WithLikelihood):
@@ -39,12 +41,13 @@ class ExactGP(WithLikelihood):
     ----------
     kernel : scikit-learn kernel, default=None
         In the units of ``X``. None is Matérn 3/2 with a length scale for each column.
-    engine : {"auto", "dense", "tiles", "keops"}, default="auto"
+    engine : {"auto", "dense", "tiles", "keops", "state_space"}, default="auto"
         "auto" is "dense" up to 15,000 rows, if memory allows. Beyond that it takes the faster of
         the other two, which need memory only in proportion to the rows. "keops" needs the
-        ``keops`` extra and a C++ compiler.
+        ``keops`` extra and a C++ compiler. "state_space" is a Kalman filter on the CPU, exact in
+        linear time, for Matérn kernels on one column. "auto" takes it past 1,000 such rows.
     variance : {"auto", "exact", "neighbors"}, default="auto"
-        For the engines other than "dense". "exact" takes a solve for each row. "neighbors"
+        For "tiles" and "keops". "exact" takes a solve for each row. "neighbors"
         conditions a row's variance on its 384 nearest rows, which can only widen it. "auto" is
         "exact" up to 5,000 training rows.
     noise : "auto", float or array-like of shape (n_outputs,), default="auto"
@@ -118,7 +121,7 @@ class ExactGP(WithLikelihood):
     """
 
     _parameter_constraints: ClassVar[dict[str, Any]] = COMMON_CONSTRAINTS | {
-        "engine": [one_of("auto", "dense", "tiles", "keops")],
+        "engine": [one_of("auto", "dense", "tiles", "keops", "state_space")],
         "variance": [one_of("auto", "exact", "neighbors")],
     }
 
@@ -180,7 +183,10 @@ class ExactGP(WithLikelihood):
 
             model = model.oriented(parts[0])
             with self._learner(model) as learner:
-                model = learn_kernel(learner, model, parts, whole, plan, labelled)
+                if plan.solver == "state_space":
+                    model = learn_series(learner, model, parts)
+                else:
+                    model = learn_kernel(learner, model, parts, whole, plan, labelled)
             model = self._allow_for_learning(model, len(table.values) + table.repeats.sum())
         fitted, posterior = self._condition(table, model, plan)
         fitted["_state"]["converged"] &= learner.converged
@@ -209,7 +215,8 @@ class ExactGP(WithLikelihood):
 
     def _settle(self, kernel: Kernel, inputs: np.ndarray, sizes: list[int]) -> Plan:
         plan = self._plan(self.engine, variance=self.variance)
-        plan = plan_exact(plan, sizes, self.optimizer is not None)
+        markov = inputs.shape[1] == 1 and StateSpace.of(kernel) is not None
+        plan = plan_exact(plan, sizes, self.optimizer is not None, markov)
         if plan.solver == "keops":
             require_keops(kernel, plan.backend.array(inputs))
         if plan.solver == "auto":
@@ -220,7 +227,9 @@ class ExactGP(WithLikelihood):
 
     def _solver(
         self, model: KernelModel, data: Observations, plan: Plan, labelled: Sequence[int]
-    ) -> DenseSolver | LazyKernelSolver:
+    ) -> DenseSolver | LazyKernelSolver | SeriesSolver:
+        if plan.solver == "state_space":
+            return SeriesSolver(model, data)
         if plan.solver == "dense":
             return DenseSolver(model, data, plan.backend)
         return LazyKernelSolver(model, data, plan, labelled, self.n_jobs)

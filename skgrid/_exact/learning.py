@@ -6,6 +6,7 @@ import contextlib
 import operator
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -14,13 +15,16 @@ from .._inference.patches import patches
 from .._inference.rules import DAMPING, Newton
 from .._inference.search import Metric
 from .._model.kernel_model import KernelModel
+from .._model.slope import Slope, summed
 from .._plan import thresholds
 from .._plan.plan import Plan
 from .._tables.observations import Observations
+from .series import SeriesSolver
 
 FIRST_ROWS = 600
 PATCH_ROWS = 1500
 N_PATCHES = 4
+STRETCH_ROWS = 20_000
 
 
 def learn_kernel(
@@ -57,6 +61,28 @@ def learn_kernel(
         # A subset switches off weak columns, and with no prior nothing brings them back.
         model = _off_plateaus(learner, last, start, rule)
     return model
+
+
+def learn_series(
+    learner: Learner, start: KernelModel, parts: Sequence[Observations]
+) -> KernelModel:
+    """Learn on a stretch and a thinned copy of each long series, and then on the whole."""
+    stages = [list(parts)]
+    if max(map(len, parts)) > 4 * STRETCH_ROWS:
+        ends = [(np.arange(len(data)), data) for data in parts]
+        stretches = [data.subset(rows[:STRETCH_ROWS]) for rows, data in ends]
+        thinned = [data.subset(rows[:: 1 + 4 * len(rows) // STRETCH_ROWS]) for rows, data in ends]
+        stages.insert(0, stretches + thinned)
+    model = start
+    for some in stages:
+        count = sum(map(len, some))
+        stage = Stage(partial(_series_slope, some), count, max(0.02, 1e-6 * count))
+        model, _ = learner.climb(model, stage)
+    return model
+
+
+def _series_slope(parts: Sequence[Observations], model: KernelModel) -> Slope:
+    return summed([SeriesSolver(model, part).slope() for part in parts])
 
 
 def _off_plateaus(learner: Learner, stage: Stage, start: KernelModel, best: Newton) -> KernelModel:

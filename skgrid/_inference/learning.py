@@ -9,7 +9,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from .._linalg.backend import Backend
-from .._linalg.threads import one_blas_thread
+from .._linalg.threads import in_threads, one_blas_thread
 from .._model.parameters import Parameters
 from .._model.slope import Slope, summed
 from .dense import DenseSolver
@@ -109,4 +109,11 @@ def prior_slope(theta: np.ndarray, centre: np.ndarray) -> Slope:
 
 def dense_objective(parts: Sequence[Any], backend: Backend) -> Objective:
     """Return the sum of the exact log likelihoods of some parts of the data."""
-    return lambda model: summed([DenseSolver(model, part, backend).slope() for part in parts])
+    # Tiny parts are mostly Python, which threads cannot share.
+    n_jobs = None if backend.xp is np and max(map(len, parts)) > 250 else 1
+
+    def objective(model: Parameters) -> Slope:
+        slopes = in_threads(lambda part: DenseSolver(model, part, backend).slope(), parts, n_jobs)
+        return summed(slopes)
+
+    return objective

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import scipy.sparse
@@ -16,7 +17,8 @@ from .._linalg.threads import blocks
 from .._model.kernel_model import KernelModel
 from .._tables.observations import Observations, Points
 from ..kernels._evaluate import evaluate
-from .neighbourhoods import Neighbourhoods, Source, solved
+from .local import Sites
+from .neighbourhoods import Neighbourhoods, Source, nested_moments, solved
 from .search import Metric, Search, predecessors
 
 
@@ -30,16 +32,18 @@ class Nearby:
         labelled: Sequence[int],
         backend: Backend,
         n_jobs: int | None,
+        metric: Callable[[np.ndarray], np.ndarray] | None = None,
     ) -> None:
         self.model = model
         self.data = data
         self.backend = backend
         self.n_jobs = n_jobs
         self.labelled = labelled
+        self._metric = metric
 
     @cached_property
-    def metric(self) -> Metric:
-        return Metric.of(self.model.kernel, self.data.inputs, self.labelled)
+    def metric(self) -> Callable[[np.ndarray], np.ndarray]:
+        return self._metric or Metric.of(self.model.kernel, self.data.inputs, self.labelled)
 
     @cached_property
     def source(self) -> Source:
@@ -58,6 +62,20 @@ class Nearby:
             rows = points.inputs[some]
             found = self.search.query(self.metric(rows), points.outputs[some], count)
             yield found, self.source.gather(rows, found)
+
+    def variance(self, points: Points, sites: Sites, counts: dict[int, int]) -> np.ndarray:
+        """Return each point's variance given a window of its own, as `LocalVariance` picks one."""
+        size = sum(counts.values())
+        job = partial(nested_moments, self.model, counts=[size])
+        variance = np.empty(len(points))
+        for some in blocks(len(points), 2**22 // (size * (points.inputs.shape[1] + 4))):
+            rows = points.inputs[some]
+            centres = self.metric(rows)
+            found = np.hstack([sites.nearest(centres, n, thin) for thin, n in counts.items()])
+            found.sort(axis=1)
+            found[:, 1:][found[:, 1:] == found[:, :-1]] = -1
+            variance[some] = self.source.gather(rows, found).stacked(job, self.n_jobs)[1][:, 0]
+        return variance
 
     def preconditioner(self, count: int) -> Vecchia:
         """Regress each observation on its neighbours among those earlier in a random order."""
@@ -93,6 +111,16 @@ class Vecchia:
 
     whitener: Sparse
     order: np.ndarray
+
+    def __matmul__(self, batch: Array) -> Array:
+        return self.whitener.T @ (self.whitener @ batch)
+
+    @property
+    def n_sources(self) -> int:
+        return len(self.order)
+
+    def log_determinant(self) -> float:
+        return -2 * float(np.log(self.whitener.matrix.diagonal()).sum())
 
     def colour(self, white: Array) -> Array:
         lower = self.whitener.matrix[self.order][:, self.order]

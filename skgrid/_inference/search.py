@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.spatial
 from sklearn.gaussian_process.kernels import Kernel
 from sklearn.neighbors import KDTree
 
@@ -91,11 +92,13 @@ class Index:
         self.n_queries = n_queries
 
     @cached_property
-    def tree(self) -> KDTree | None:
+    def tree(self) -> scipy.spatial.KDTree | None:
         """A tree, if counting its distances for a few trial queries shows it to be quicker."""
         count, width = self.points.shape
         if min(count, self.n_queries) < thresholds.TREE_FROM_POINTS:
             return None
+        if width <= 3:
+            return scipy.spatial.KDTree(self.points, 32, balanced_tree=False)
         # A tree's share of the points shrinks as they grow, so a thinned trial is on the safe side.
         trial = self.points[:: 1 + count // (12_000 if count < 100_000 else 60_000)]
         tree = KDTree(trial)
@@ -104,7 +107,8 @@ class Index:
         visited = tree.get_n_calls() / len(probes) * (count / len(trial)) ** 0.5
         if visited * TREE_PENALTY * max(1, width / 10) > count:
             return None
-        return tree if len(trial) == count else KDTree(self.points)
+        # SciPy's tree cannot count, but is about twice as quick.
+        return scipy.spatial.KDTree(self.points, 32, balanced_tree=False)
 
     @cached_property
     def on_device(self) -> Array:
@@ -127,7 +131,7 @@ class Index:
 
         def search(some: slice) -> np.ndarray:
             if tree is not None:
-                return tree.query(queries[some], count, return_distance=False)
+                return tree.query(queries[some], count)[1].reshape(-1, count)
             if size < thresholds.TREE_FROM_POINTS:
                 distances = squared_distances(backend.array(queries[some]), self.on_device)
             else:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +18,14 @@ class Solve:
     solution: Array
     n_iter: int
     converged: bool
+
+    @classmethod
+    def joined(cls, parts: Sequence[Solve]) -> Solve:
+        """Return the outcome for a batch that was solved in parts."""
+        if len(parts) == 1:
+            return parts[0]
+        solution = Backend.of(parts[0].solution).xp.concat([part.solution for part in parts])
+        return cls(solution, max(p.n_iter for p in parts), all(p.converged for p in parts))
 
 
 def conjugate_gradients(

@@ -15,6 +15,9 @@ import numpy as np
 
 from .backend import Array, Backend, namespace
 
+LARGE_GRID = 2**16
+"""With fewer cells, a whole batch of grids stays in the cache."""
+
 
 class Operator(Protocol):
     def __matmul__(self, batch: Array, /) -> Array: ...
@@ -72,6 +75,9 @@ class Kronecker:
     factors: tuple[Array, ...]
 
     def __matmul__(self, grids: Array) -> Array:
+        if self._suits_turning(grids):
+            return self._by_turning(grids)
+
         # Factors that shrink the grid go first, and those that grow it last.
         def growth(axis: int) -> float:
             factor = self.factors[axis]
@@ -80,6 +86,25 @@ class Kronecker:
         for axis in sorted(range(len(self.factors)), key=growth):
             grids = multiply_along(self.factors[axis], grids, axis + 1)
         return grids
+
+    def _suits_turning(self, grids: Array) -> bool:
+        """Say whether these are large grids on the host, with three or more square factors."""
+        square = all(f is not None and f.shape == 2 * f.shape[:1] for f in self.factors)
+        large = isinstance(grids, np.ndarray) and math.prod(grids.shape[1:]) >= LARGE_GRID
+        return square and large and 3 <= len(self.factors) == grids.ndim - 1
+
+    def _by_turning(self, grids: np.ndarray) -> np.ndarray:
+        """Multiply a grid's first axis and make it the last, until the axes have come full circle.
+
+        Each step is one large matrix product with no copy, and one grid stays in the cache.
+        """
+        *factors, last = self.factors
+        result = np.empty(grids.shape, np.result_type(grids, *self.factors))
+        for grid, room in zip(grids, result, strict=True):
+            for factor in factors:
+                grid = grid.reshape(len(factor), -1).T @ factor.T
+            np.matmul(grid.reshape(len(last), -1).T, last.T, out=room.reshape(-1, len(last)))
+        return result
 
     def cast(self, backend: Backend) -> Kronecker:
         """Return the same product in the precision of ``backend``."""

@@ -21,6 +21,7 @@ from .backend import (
     total,
 )
 from .operators import Kronecker, LowRank, Masked, Selection, outer
+from .threads import blocks, in_threads
 
 
 class Preconditioner(Protocol):
@@ -114,6 +115,14 @@ class Woodbury:
         return total(namespace(self.diagonal).log(self.diagonal)) + log_determinant(self.inner)
 
 
+def _invert_each(stack: Array) -> Array:
+    """Invert a stack of small matrices. LAPACK gives each one core, so the stack is shared out."""
+    if not isinstance(stack, np.ndarray):
+        return invert(stack)
+    parts = [stack[some] for some in blocks(len(stack), 2**18 // stack.shape[1] ** 2)]
+    return np.concatenate(in_threads(invert, parts or [stack], None))
+
+
 @dataclass(frozen=True)
 class BlockJacobi:
     """A block diagonal ``P``.
@@ -128,7 +137,7 @@ class BlockJacobi:
 
     @classmethod
     def of(cls, singles: Array, stacks: Sequence[Array]) -> BlockJacobi:
-        inverses = (invert(stack) for stack in stacks)
+        inverses = map(_invert_each, stacks)
         return cls(
             singles, tuple(stacks), tuple((inverse + inverse.mT) / 2 for inverse in inverses)
         )

@@ -123,8 +123,11 @@ class AutoGP(Wrapper):
         ExactGP(**arguments)._validate_params()
         fills = medians(X)
         X = filled(X, fills)
-        table = read_table(X, y, sample_weight, normalize=True, owner=type(self).__name__)
-        *preferred, last = candidates(table)
+        globe = self.kernel is None and self.optimizer is not None
+        table = read_table(
+            X, y, sample_weight, normalize=True, owner=type(self).__name__, globe=globe
+        )
+        *preferred, last = candidates(table, self.kernel, self.seasons)
         del table
         for kind, reason in (*preferred, last):
             try:

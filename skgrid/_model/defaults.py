@@ -35,6 +35,7 @@ def matern(rows: np.ndarray, nu: float = 1.5) -> sk.Matern:
     count = rows.shape[1]
     bounds = np.outer(spreads, [1e-5, 1e3])
     if count == 1:
+        bounds[0, 0] = min(bounds[0, 0], spreads[0] / len(rows))  # A long series has short steps.
         return sk.Matern(float(spreads[0] / 2), tuple(bounds[0].tolist()), nu)
     return sk.Matern(spreads * np.sqrt(count), bounds, nu)
 
@@ -58,14 +59,19 @@ class Shape:
         return kernel
 
 
+def spans_globe(columns: Sequence[Column], rows: np.ndarray) -> list[int]:
+    """Return the columns of latitude and longitude, if their region is wide enough to bend."""
+    places = [j for j, column in enumerate(columns) if column.latitude]
+    places += [j for j, column in enumerate(columns) if column.west is not None]
+    return places if len(places) == 2 and np.ptp(rows[:, places[1]]) > WIDEST_FLAT_REGION else []
+
+
 def _on_numbers(
     columns: Sequence[Column], rows: np.ndarray, shape: Shape
 ) -> Iterator[tuple[list[int], sk.Kernel]]:
     """Yield a kernel on the globe if the region is wide enough to bend, and one on the rest."""
     numbers = [j for j, column in enumerate(columns) if column.kind != "label"]
-    places = [j for j in numbers if columns[j].latitude]
-    places += [j for j in numbers if columns[j].west is not None]
-    if len(places) == 2 and np.ptp(rows[:, places[1]]) > WIDEST_FLAT_REGION:
+    if places := spans_globe(columns, rows):
         yield places, Sphere(shape.kernel(sk.Matern(2000.0, (0.01, 1e6))))
         numbers = [j for j in numbers if j not in places]
     if numbers:

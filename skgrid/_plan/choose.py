@@ -196,12 +196,21 @@ def plan_mixture(plan: Plan, count: int, n_columns: int, stored: float, obstacle
     return replace(plan, solver="cg" if plan.solver == "auto" else plan.solver)
 
 
-def plan_exact(plan: Plan, sizes: Sequence[int], learning: bool) -> Plan:
+def plan_exact(plan: Plan, sizes: Sequence[int], learning: bool, markov: bool = False) -> Plan:
     """Choose the engine of `ExactGP` for outputs of these sizes, or refuse.
 
-    The solver stays "auto" where the two lazy engines have to be timed.
+    The solver stays "auto" where the two lazy engines have to be timed. ``markov`` says whether
+    the model has a state-space form.
     """
     count = max(sizes)
+    if plan.solver == "state_space" and not markov:
+        raise ValueError(
+            "engine='state_space' needs one column, no seasons, and a kernel that is a sum of up "
+            "to three Matérn kernels with nu of 0.5, 1.5 or 2.5. Use engine='auto'."
+        )
+    long = markov and count > thresholds.STATE_SPACE_FROM_ROWS
+    if plan.solver == "state_space" or (plan.solver == "auto" and long):
+        return replace(plan, solver="state_space", variance="exact")
     if plan.variance == "auto":
         exact = count <= thresholds.EXACT_VARIANCE_UP_TO
         plan = replace(plan, variance="exact" if exact else "neighbors")
@@ -223,6 +232,9 @@ def plan_exact(plan: Plan, sizes: Sequence[int], learning: bool) -> Plan:
 
 
 def worth_compiling(array: Array) -> bool:
-    """Say whether an array is on the CPU, and large enough to pay for loading compiled loops."""
-    usual = isinstance(array, np.ndarray) and array.dtype == np.float64
-    return usual and array.size >= thresholds.COMPILED_FROM_ENTRIES
+    """Say whether this is a batch of matrices on the CPU that pays for loading compiled loops.
+
+    Batches come by the thousand. A lone matrix is followed by a factorisation, which costs more.
+    """
+    batch = isinstance(array, np.ndarray) and array.ndim == 3 and array.dtype == np.float64
+    return batch and array.size >= thresholds.COMPILED_FROM_ENTRIES

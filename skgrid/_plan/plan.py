@@ -39,6 +39,11 @@ class Plan:
         return self.fft or self.lazy
 
     @property
+    def by_neighbours(self) -> bool:
+        """Whether each cell's neighbours precondition the solve, and give its error bar."""
+        return self.preconditioner == "neighbours"
+
+    @property
     def needs_spectrum(self) -> bool:
         """Whether an option asks for the eigenvectors of every factor."""
         return self.preconditioner == "eigen" or "nystrom" in (self.variance, self.logdet)
@@ -59,4 +64,5 @@ class Plan:
         return self.backend.with_precision("float32" if single else "float64")
 
     def describe(self) -> str:
-        return self.solver + " by FFT" * self.fft + " on a lazy factor" * self.lazy
+        text = self.solver + " by FFT" * self.fft + " on a lazy factor" * self.lazy
+        return text + ", guided by neighbours" * self.by_neighbours

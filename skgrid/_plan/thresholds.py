@@ -17,8 +17,14 @@ JOINT_FFT_FROM_LEVELS = 1_500
 """The same, for one kernel on a whole lattice (``separable=False``)."""
 MOST_LEVELS = 20_000
 """A factor with more levels is computed afresh at each product, and never stored."""
+MIRROR_FROM_LEVELS = 400
+"""From this many evenly spaced levels, a stored factor is split into its even and odd halves."""
 SINGLE_PRECISION_FROM = 20_000
 """From this many cells, the fill solver learns and draws in single precision."""
+SKIP_DARK_FROM_CELLS = 200_000
+"""From this many cells, the error bars of cells that are never observed get draws of their own."""
+HOLES_FROM_CELLS = 100_000
+"""From this many cells, a grid whose holes are slow to fill is solved by way of neighbours."""
 STREAM_FROM_CELLS = 8_000_000
 """Past this many cells, ``fit_grid`` reads an array a slab at a time."""
 MOST_EXACT_CORRECTIONS = 1_024
@@ -33,6 +39,8 @@ CARRY_FROM_CELLS = 60_000
 """From this many cells, learning carries its curvature over from a part of the grid."""
 LINEAR_DENSE_UP_TO = 4_000
 """Past this many observations, ``LargeLinearGP`` interpolates from a grid."""
+STATE_SPACE_FROM_ROWS = 1_000
+"""Past this many rows of one column, ``ExactGP`` takes a Matérn kernel in its state-space form."""
 EXACT_VARIANCE_UP_TO = 5_000
 """Past this many rows, ``ExactGP``'s lazy engines take a variance from the nearest rows."""
 FRESH_CURVATURE_UP_TO = 4_000

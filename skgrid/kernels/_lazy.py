@@ -36,7 +36,7 @@ class LazyKernel:
         def stripe(tiles: Iterator[tuple[slice, slice]]) -> Array:
             result = Backend.of(batch).zeros(batch.shape[0], self.left.shape[0])
             for rows, columns in tiles:
-                matrix = evaluate(self.kernel, *self._sides(rows, columns)).matrix
+                matrix = evaluate(self.kernel, *self._sides(rows, columns)).matrix[0, ...]
                 result[:, rows] += batch[:, columns] @ matrix.mT
                 if self._mirrored(rows, columns):
                     result[:, columns] += batch[:, rows] @ matrix
@@ -54,7 +54,7 @@ class LazyKernel:
                 weights = first[:, rows].mT @ second[:, columns]
                 if self._mirrored(rows, columns):
                     weights += second[:, rows].mT @ first[:, columns]
-                result += np.r_[found.gradient(weights), total(weights * found.matrix)]
+                result += np.r_[found.gradient(weights[None, ...]), total(weights * found.matrix)]
             return result
 
         return np.sum(self._in_stripes(stripe), axis=0)
@@ -63,8 +63,9 @@ class LazyKernel:
         return self.left is self.right and rows != columns
 
     def _sides(self, rows: slice, columns: slice) -> tuple[Array, Array | None]:
+        """Return a tile's rows as batches of one, which compiled loops may take."""
         diagonal = self.left is self.right and rows == columns
-        return self.left[rows, :], None if diagonal else self.right[columns, :]
+        return self.left[None, rows, :], None if diagonal else self.right[None, columns, :]
 
     def _in_stripes(self, job: Callable[[Iterator[tuple[slice, slice]]], Array]) -> list[Array]:
         host = isinstance(self.left, np.ndarray)

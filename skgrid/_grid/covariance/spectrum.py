@@ -25,7 +25,9 @@ from ..._linalg.backend import (
     total,
 )
 from ..._linalg.caching import cached_property
+from ..._linalg.mirror import Mirrored, halves, is_mirrored, unfold_halves
 from ..._linalg.operators import Kronecker, Operator, Sum, multiply_along, outer
+from ..._plan import thresholds
 
 Term = Literal["signal", "noise"]
 Part = tuple[Term, int]
@@ -45,25 +47,77 @@ class Spectral:
         return self.basis @ cores
 
 
-@dataclass(frozen=True)
 class AxisSpectrum:
     """One axis's eigenvalues, in rising order, and ``B = Wᵀ · rotation``."""
 
-    values: Array
-    basis: Array
-    rotation: Array
-    whitener: Array | None
-    noise_log_determinant: float
+    def __init__(self, signal: Array, noise: Array | None, may_split: bool = True) -> None:
+        self.backend = Backend.of(signal)
+        self.noise = noise
+        self.halves: list[AxisSpectrum] = []
+        """The spectra of the even and the odd block, if the axis was split."""
+        long = may_split and signal.shape[0] >= thresholds.MIRROR_FROM_LEVELS
+        if long and is_mirrored(signal) and is_mirrored(noise):
+            self._diagonalize_halves(signal)
+        else:
+            self._diagonalize(signal)
 
+    def _diagonalize(self, signal: Array) -> None:
+        both = Kronecker((self.whitener, self.whitener))
+        values, self.rotation = self.backend.xp.linalg.eigh((both @ signal[None, ...])[0, ...])
+        self.basis = multiply_along(both.T.factors[0], self.rotation, 0)
+        # Kernel matrices have no negative eigenvalues, except by rounding.
+        self.values = clamp(values, 0.0, None)
 
-def diagonalize(signal: Array, noise: Array | None) -> AxisSpectrum:
-    xp = Backend.of(signal).xp
-    whitener, logs = _whitener(noise)
-    both = Kronecker((whitener, whitener))
-    values, vectors = xp.linalg.eigh((both @ signal[None, ...])[0, ...])
-    basis = multiply_along(both.T.factors[0], vectors, 0)
-    # Kernel matrices have no negative eigenvalues, except by rounding.
-    return AxisSpectrum(clamp(values, 0.0, None), basis, vectors, whitener, logs)
+    def _diagonalize_halves(self, signal: Array) -> None:
+        backend = self.backend
+        xp = backend.xp
+        noise = (
+            multiply_along(self.noise, backend.eye(signal.shape[0]), 0)
+            if self._diagonal
+            else self.noise
+        )
+        pairs = zip(halves(signal), halves(noise), strict=True)
+        even, odd = self.halves = [AxisSpectrum(*pair, may_split=False) for pair in pairs]
+        n_even = even.values.shape[0]
+        n_odd = odd.values.shape[0]
+        basis = unfold_halves(
+            xp.concat([even.basis, backend.zeros(n_even, n_odd)], axis=1),
+            xp.concat([backend.zeros(n_odd, n_even), odd.basis], axis=1),
+            0,
+        )
+        values = xp.concat([even.values, odd.values])
+        order = xp.argsort(values)
+        self.values = xp.take(values, order)
+        self.basis = xp.take(basis, order, axis=1)
+
+    @property
+    def _diagonal(self) -> bool:
+        return self.noise is None or self.noise.ndim == 1
+
+    @cached_property
+    def _root(self) -> Array | None:
+        """``L`` with ``L Lᵀ = N``."""
+        if self.noise is None:
+            return None
+        return self.noise**0.5 if self._diagonal else cholesky(self.noise)
+
+    @cached_property
+    def whitener(self) -> Array | None:
+        """``W = L⁻¹``."""
+        if self._root is None:
+            return None
+        return 1 / self._root if self._diagonal else invert_lower(self._root)
+
+    @cached_property
+    def rotation(self) -> Array:
+        return multiply_along(Kronecker((self._root,)).T.factors[0], self.basis, 0)
+
+    def noise_log_determinant(self) -> float:
+        if self._root is None:
+            return 0.0
+        if self._diagonal:
+            return 2 * total(self.backend.xp.log(self._root))
+        return log_determinant(self._root)
 
 
 class Spectrum:
@@ -72,16 +126,16 @@ class Spectrum:
     def __init__(self, signal: Sequence[Array], noise: Sequence[Array | None]) -> None:
         self.backend = Backend.of(signal[0])
         self.shape = tuple(factor.shape[0] for factor in signal)
-        axes = [diagonalize(*pair) for pair in zip(signal, noise, strict=True)]
-        self.values = [axis.values for axis in axes]
-        self.basis = Kronecker(tuple(axis.basis for axis in axes))
-        self._rotation = Kronecker(tuple(axis.rotation for axis in axes))
-        self._whitener = Kronecker(tuple(axis.whitener for axis in axes))
-        self.noise_log_determinant = sum(
-            axis.noise_log_determinant * (math.prod(self.shape) // size)
-            for axis, size in zip(axes, self.shape, strict=True)
-        )
+        self.axes = [AxisSpectrum(*pair) for pair in zip(signal, noise, strict=True)]
+        self.values = [axis.values for axis in self.axes]
+        self.basis = Kronecker(tuple(axis.basis for axis in self.axes))
         self._inverses: dict[str, Operator] = {}
+        self._roots: dict[str, tuple[Kronecker, Kronecker, Array]] = {}
+
+    @cached_property
+    def noise_log_determinant(self) -> float:
+        pairs = zip(self.axes, self.shape, strict=True)
+        return sum(axis.noise_log_determinant() * (math.prod(self.shape) // n) for axis, n in pairs)
 
     @cached_property
     def shrinkage(self) -> Array:
@@ -128,19 +182,30 @@ class Spectrum:
         return Kronecker(
             tuple(
                 w if w is None else w * w if w.ndim == 1 else w.mT @ w
-                for w in self._whitener.factors
+                for w in (axis.whitener for axis in self.axes)
             )
         )
 
     def _cheapest_inverse(self, backend: Backend) -> Operator:
         ranks = self.ranks()
         if sum(ranks) > sum(self.shape) / 2:
-            return Spectral(self.basis.cast(backend), backend.array(self.shrinkage))
+            return self._whole_inverse(backend)
         bases, axes = self.leading(ranks)
         basis = Kronecker(tuple(bases))
         values = outer(axes)
         smooth = Spectral(basis.cast(backend), backend.array(-values / (1 + values)))
         return Sum((self.noise_inverse().cast(backend), smooth))
+
+    def _whole_inverse(self, backend: Backend) -> Operator:
+        longest = int(np.argmax(self.shape))
+        if not self.axes[longest].halves:
+            return Spectral(self.basis.cast(backend), backend.array(self.shrinkage))
+        parts = []
+        for half in self.axes[longest].halves:
+            values = [half.values if j == longest else own for j, own in enumerate(self.values)]
+            basis = self.basis.replacing(longest, half.basis).cast(backend)
+            parts.append(Spectral(basis, backend.array(1 / (1 + outer(values)))))
+        return Mirrored(longest, *parts)
 
     def inverse_root(self, white: Array) -> Array:
         """Turn white grids into draws from ``N(0, A⁻¹)``.
@@ -149,8 +214,12 @@ class Spectrum:
         it moves smoothly with the hyperparameters and a solve can start from the last.
         """
         backend = Backend.of(white)
-        cores = self._rotation.cast(backend).T @ white
-        return self.basis.cast(backend) @ (cores * backend.array(self.shrinkage**0.5))
+        if backend.precision not in self._roots:
+            rotation = Kronecker(tuple(axis.rotation for axis in self.axes)).cast(backend)
+            sizes = backend.array(self.shrinkage**0.5)
+            self._roots[backend.precision] = rotation, self.basis.cast(backend), sizes
+        rotation, basis, sizes = self._roots[backend.precision]
+        return basis @ ((rotation.T @ white) * sizes)
 
     def log_determinant(self) -> float:
         return self.noise_log_determinant - total(self.backend.xp.log(self.shrinkage))
@@ -168,13 +237,3 @@ class Spectrum:
             return (basis * weights) @ basis.mT
         half = basis * weights**0.5
         return half @ half.mT
-
-
-def _whitener(noise: Array | None) -> tuple[Array | None, float]:
-    """Return ``W`` with ``W N Wᵀ = I``, and ``log |N|``."""
-    if noise is None:
-        return None, 0.0
-    if noise.ndim == 1:
-        return noise**-0.5, total(Backend.of(noise).xp.log(noise))
-    root = cholesky(noise)
-    return invert_lower(root), log_determinant(root)

@@ -110,4 +110,6 @@ class Cells:
 
 def batch_sizes(count: int, length: int) -> Iterator[int]:
     """Split ``count`` vectors of this length into batches of bounded memory."""
-    return (some.stop - some.start for some in blocks(count, BLOCK_ENTRIES // length))
+    size = BLOCK_ENTRIES // length
+    size += size % 2 * (size > 1)  # Two cores share an even batch equally.
+    return (some.stop - some.start for some in blocks(count, size))

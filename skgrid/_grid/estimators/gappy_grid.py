@@ -342,6 +342,7 @@ class GappyGridGP(GridRegressor):
                 return _finish(panel[0], True), panel[1]
         problem, start, joint = self._choose_model(problem, axes, plan)
         plan = self._settle(plan, problem, start, joint)
+        start, plan = self._allow_for_holes(problem, start, plan)
         model, learner = self._learn(problem, start, plan)
         fitted, posterior = self._condition(problem, model, learner, plan)
         return _finish(fitted, not joint), posterior

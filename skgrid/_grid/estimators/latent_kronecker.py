@@ -221,7 +221,7 @@ class LatentKroneckerGP(GridRegressor):
         own = self.between_series == "auto" and not isinstance(self.series_noise, str)
         if panel := self._as_panel(problem, start, plan, "kernel" if own else self.between_series):
             return panel[0] | {"between_series_": "learned"}, panel[1]
-        plan = self._settle(plan, problem, start)
+        start, plan = self._allow_for_holes(problem, start, self._settle(plan, problem, start))
         model, learner = self._learn(problem, start, plan, rival=self._rival(problem, start, plan))
         fitted, posterior = self._condition(problem, model, learner, plan)
         return fitted | {"between_series_": "kernel"}, posterior
@@ -254,4 +254,5 @@ class LatentKroneckerGP(GridRegressor):
     def _rival(self, problem: Problem, start: GridModel, plan: Plan) -> GridModel | None:
         """Return a start with more noise for unusually rough series, if there are any."""
         own_drift = start.series is not None and isinstance(self.series_noise, str)
-        return propose_level_noise(start, problem.grid) if own_drift and not plan.lazy else None
+        wanted = own_drift and not (plan.lazy or plan.by_neighbours)
+        return propose_level_noise(start, problem.grid) if wanted else None

@@ -27,6 +27,7 @@ from ..covariance.model import GridModel
 from ..covariance.noisy_series import count_noisy_levels, keep_nuggets
 from ..covariance.start import learned_attributes, starting_model
 from ..data.grid import Grid
+from ..learning.holes import plan_for_holes
 from ..learning.parts import Parts, stages_of
 from ..learning.stages import learn_by_adam, learn_by_newton
 from ..panel.data import Layout
@@ -139,6 +140,17 @@ class GridRegressor(WithLikelihood):
         described = " × ".join(f"{name[:8]} with {size:,} levels" for name, size in sizes)
         return plan_grid(grid, plan, described, lattice_size(start, grid), joint)
 
+    def _allow_for_holes(
+        self, problem: Problem, start: GridModel, plan: Plan
+    ) -> tuple[GridModel, Plan]:
+        """Leave the settled plan for one that suits large holes, if no argument rules that out."""
+        asked = self._asked_plan()
+        usual = asked.leaves_solver_open and asked.preconditioner == asked.variance == "auto"
+        learning = self._searching and self.optimizer == "auto" and problem.informative
+        if usual and learning and asked.n_samples is None:
+            return plan_for_holes(start, problem.grid, plan)
+        return start, plan
+
     def _learn(
         self,
         problem: Problem,
@@ -182,6 +194,8 @@ class GridRegressor(WithLikelihood):
         if isinstance(model, PanelModel):
             return self._panel_on(problem, model, old["levels"], plan)
         plan = self._settle(plan, problem, model, self._is_joint(old))
+        if old["plan"].by_neighbours and not plan.matrix_free:
+            plan = replace(plan, solver="ignore", preconditioner="neighbours")
         return self._condition(problem, model, Learner(1), plan)
 
     def _is_joint(self, state: dict[str, Any]) -> bool:

@@ -22,11 +22,12 @@ from typing import Literal
 import numpy as np
 
 from ..._linalg.backend import Array, Backend, to_host
-from ..._linalg.operators import Kronecker, multiply_along, outer, unfold
+from ..._linalg.operators import Kronecker, Operator, multiply_along, outer, unfold
 from ..._model.slope import Slope
 from ..covariance.matrices import GridMatrices
 from ..covariance.nystrom import NystromDeterminant
 from ..covariance.spectrum import Part
+from ..solvers.fill import FillSolver
 from ..solvers.solver import GridSolver
 
 Trace = Literal["gaps", "prior", "hutchinson", "nystrom"]
@@ -41,9 +42,13 @@ class GridLikelihood:
     tol: float
     seed: int
     resume: dict[str, Array] = field(default_factory=dict)
+    guides: dict[str, Operator] | None = None
+    """If given, the fill solver's first preconditioner is kept here for the later steps."""
 
     def __call__(self, solver: GridSolver, backend: Backend) -> Slope:
         """Evaluate it at the solver's hyperparameters, iterating in the backend's precision."""
+        if self.guides is not None and isinstance(solver, FillSolver):
+            solver.guides = self.guides
         precise = solver.backend
         mean = solver.solve_grids(solver.targets(backend), self.tol, self.resume.get("mean"))
         self.resume["mean"] = mean.resume

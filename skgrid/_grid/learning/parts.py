@@ -26,6 +26,7 @@ PATCH_LEVELS = 300
 N_PATCHES = 40
 STRETCH_LEVELS = 600
 N_STRETCHES = 6
+N_WINDOWS = 4
 LAST_CELLS = 200_000
 """The size of each part of a grid that is too large to hold."""
 
@@ -37,6 +38,9 @@ def stages_of(grid: Grid, plan: Plan) -> Iterator[Parts]:
     if plan.matrix_free:
         parts = patches_of(grid, rng)
         yield from (parts[: 4 if len(parts) > 8 else 1], parts)
+        return
+    if plan.by_neighbours:
+        yield from samples_of(grid, rng)
         return
     size, first = (len(grid), FIRST_DENSE_ROWS) if dense else (grid.size, FIRST_CELLS)
     if not dense:
@@ -51,6 +55,27 @@ def stages_of(grid: Grid, plan: Plan) -> Iterator[Parts]:
     yield [grid]
 
 
+def samples_of(grid: Grid, rng: np.random.Generator) -> Iterator[Parts]:
+    """Yield one window, and then a window in each strip with a thinned copy of the whole.
+
+    Windows show the roughness, and the thinned copy shows the range.
+    """
+    orders = [rng.permutation(length) for length in grid.shape]
+    yield [grid.subset(window(grid, FIRST_CELLS, orders))]
+    axis = int(np.argmax(grid.shape))
+    ranks = np.cumsum(np.bincount(grid.cells[axis]))[grid.cells[axis]] - 1
+    strips = ranks * N_WINDOWS // len(grid)
+    parts = [
+        grid.subset(window(grid, FIRST_CELLS, orders, worth=strips == strip))
+        for strip in np.unique(strips)
+    ]
+    kept = np.ones(len(grid), dtype=bool)
+    sides = shrink(grid.shape, FIRST_CELLS)
+    for cells, length, side in zip(grid.cells, grid.shape, sides, strict=True):
+        kept &= np.isin(cells, np.linspace(0, length - 1, side).round().astype(int))
+    yield parts + ([grid.subset(kept)] if kept.any() else [])
+
+
 def shrink(shape: Sequence[int], n_cells: float) -> list[int]:
     """Shorten the longest axes until the grid has at most this many cells."""
     shape = list(shape)
@@ -61,12 +86,17 @@ def shrink(shape: Sequence[int], n_cells: float) -> list[int]:
 
 
 def window(
-    grid: Grid, n_cells: float, orders: Sequence[np.ndarray] = (), longest: int = 10**9
+    grid: Grid,
+    n_cells: float,
+    orders: Sequence[np.ndarray] = (),
+    longest: int = 10**9,
+    worth: np.ndarray | None = None,
 ) -> np.ndarray:
     """Mark the cells of a well-observed sub-grid.
 
     An axis of one column keeps a run of neighbours, since their spacing shows the roughness.
-    Any other keeps the levels that come first in its entry of ``orders``.
+    Any other keeps the levels that come first in its entry of ``orders``. If ``worth`` marks some
+    cells, only those count toward a run.
     """
     keep = np.ones(len(grid), dtype=bool)
     for axis, length in enumerate(shrink(np.minimum(grid.shape, longest).tolist(), n_cells)):
@@ -74,7 +104,8 @@ def window(
         if grid.levels[axis].shape[1] > 1:
             keep &= orders[axis][cells] < length
         else:
-            first = best_run(np.bincount(cells[keep], minlength=grid.shape[axis]), length)
+            counted = cells[keep if worth is None else keep & worth]
+            first = best_run(np.bincount(counted, minlength=grid.shape[axis]), length)
             keep &= (cells >= first) & (cells < first + length)
     return keep
 

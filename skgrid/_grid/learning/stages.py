@@ -77,6 +77,8 @@ def _stage(model: GridModel, parts: Parts, plan_of: Callable[[Grid], Plan]) -> S
 def _objective(
     parts: Parts, plan_of: Callable[[Grid], Plan], hutchinson: bool = False
 ) -> Objective:
+    if all(plan_of(part).solver == "dense" for part in parts):
+        return dense_objective(parts, plan_of(parts[0]).backend)
     likelihoods = [_likelihood(part, plan_of(part), hutchinson) for part in parts]
     return lambda model: summed([likelihood(model) for likelihood in likelihoods])
 
@@ -85,7 +87,11 @@ def _likelihood(grid: Grid, plan: Plan, hutchinson: bool) -> Objective:
     if plan.solver == "dense":
         return dense_objective([grid], plan.backend)
     trace: Trace = "gaps" if plan.solver == "fill" and grid.gap_share <= 0.6 else "prior"
-    likelihood = GridLikelihood(trace, int(np.clip(50_000 // len(grid), 4, 32)), 0.02, plan.seed)
+    # The trace is a sum over cells, so a large grid averages its own noise away.
+    n_draws = np.clip(50_000 // len(grid), np.clip(400_000 // len(grid), 1, 4), 32)
+    likelihood = GridLikelihood(trace, int(n_draws), 0.02, plan.seed)
+    if grid.size > thresholds.CARRY_FROM_CELLS:  # By now the steps are short.
+        likelihood.guides = {}
     if hutchinson:
         likelihood = GridLikelihood("hutchinson", 10, 0.01, plan.seed)
         if plan.preconditioner == "auto" and plan.solver == "ignore":

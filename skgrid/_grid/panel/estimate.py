@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import operator
+from functools import partial
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
@@ -33,9 +34,8 @@ def estimate_spectrum(x: np.ndarray, layout: Layout, kernel: np.ndarray) -> Cros
     waves /= np.sqrt(power)
     edges = _band_edges(waves.shape[1], len(x))
     targets = ((1 - share) * kernel + share * np.eye(len(x)) for share in NUGGETS)
-    overall = max((by_evidence(waves[:, 1:], t) for t in targets), key=operator.itemgetter(1))[
-        0
-    ].real
+    trials = in_threads(partial(by_evidence, waves[:, 1:]), list(targets), _jobs(len(x)))
+    overall = max(trials, key=operator.itemgetter(1))[0].real
 
     def band(number: int) -> np.ndarray:
         start, stop = max(1, edges[number]), edges[number + 1]
@@ -87,7 +87,8 @@ def _diagonalised(
 ) -> CrossSpectrum:
     """Choose the white noise, and write each band in the basis that makes that the identity."""
     typical = np.array([np.median(power[slice(*ends)]) for ends in itertools.pairwise(edges)])
-    unpredictable = typical[:, None] / np.einsum("bii->bi", np.linalg.inv(matrices)).real
+    inverses = in_threads(np.linalg.inv, list(matrices), _jobs(matrices.shape[1]))
+    unpredictable = typical[:, None] / np.einsum("bii->bi", inverses).real
     noise = WHITE_SHARE * unpredictable.min(axis=0)
     sizes = np.sqrt(noise)
     matrices /= np.outer(sizes, sizes)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -21,7 +20,7 @@ from .reading import Reading
 from .solver import PanelSolver
 
 SPREAD_TOL = 0.002
-CELLS_IN_ALL = 5_000_000
+CELLS_IN_ALL = 4_000_000
 """The draws behind error bars cover about this many cells."""
 
 
@@ -33,12 +32,9 @@ class PanelPosterior(Posterior):
         self.spectrum = solver.spectrum
         self.size = math.prod(self.layout.shape)
 
-    @cached_property
+    @property
     def _gaps(self) -> PanelGaps:
-        plan = self.solver.plan
-        return PanelGaps(
-            self.spectrum, self.solver.panel, replace(plan, solver="fill").rough_backend(self.size)
-        )
+        return self.solver.rough_gaps
 
     def _gap_draws(self, rng: np.random.Generator, count: int) -> Iterator[Array]:
         """Yield deviations of the uncertain cells, a few at a time, to stay in the cache."""
@@ -72,7 +68,7 @@ class PanelPosterior(Posterior):
         gaps = self._gaps
         plan = self.solver.plan
         noise = self.spectrum.noise[:, None]
-        count = plan.n_samples or max(32, draw_budget(self.size, CELLS_IN_ALL))
+        count = plan.n_samples or max(24, draw_budget(self.size, CELLS_IN_ALL))
         rng = np.random.default_rng([plan.seed, 1])
         draws = np.empty((min(count, draw_budget(self.size)), *self.layout.shape), np.float32)
         outside_blocks = np.zeros(len(gaps.cells))

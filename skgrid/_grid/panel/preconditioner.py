@@ -7,6 +7,8 @@ far more widely. Those get a coarse solve of their own.
 
 from __future__ import annotations
 
+import copy
+
 import numpy as np
 
 from ..._linalg.backend import Array, Backend, add_diagonal
@@ -67,6 +69,15 @@ class TwoLevels:
             blocks_along_time(row[None], length, dark, 0.0 * dark, PATTERN_STEPS, backend)
             for row in precisions
         ]
+
+    def cast(self, backend: Backend) -> TwoLevels:
+        """Return the same preconditioner for vectors in the precision of ``backend``."""
+        other = copy.copy(self)
+        other.backend = backend
+        other.blocks = self.blocks.cast(backend)
+        other.patterns = backend.array(self.patterns)
+        other.coarse = [own.cast(backend) for own in self.coarse]
+        return other
 
     def __matmul__(self, batch: Array) -> Array:
         xp = self.backend.xp

@@ -22,7 +22,7 @@ def by_evidence(waves: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, floa
     """
     size, count = waves.shape
     root = np.linalg.cholesky(target)
-    white = solve_lower(root, waves.real) + 1j * solve_lower(root, waves.imag)
+    white = solve_lower(root, np.ascontiguousarray(waves).view(float)).view(complex)
     scale = np.mean(np.abs(white) ** 2)
     gram = white @ white.conj().T if size <= count else white.conj().T @ white
     values = np.abs(np.linalg.eigvalsh(gram)) / scale
@@ -41,15 +41,27 @@ def by_cross_validation(waves: np.ndarray, target: np.ndarray) -> np.ndarray:
     Strong patterns keep their strength and weak ones are levelled, which no one weight on the
     target can do.
     """
+    size, count = waves.shape
     root = np.linalg.cholesky(target)
-    parts = solve_lower(root, waves.real), solve_lower(root, waves.imag)
-    folds = (np.hstack([part[:, fold::N_FOLDS] for part in parts]) for fold in range(N_FOLDS))
-    grams = [fold @ fold.T for fold in folds]
+    white = solve_lower(root, np.hstack([waves.real, waves.imag]))
+    span = None
+    if 2 * count < size:  # Then the sample spans few directions, and the work is done in those.
+        span, white = np.linalg.qr(white)
+    folds = np.tile(np.arange(count) % N_FOLDS, 2)
+    grams = [white[:, folds == fold] @ white[:, folds == fold].T for fold in range(N_FOLDS)]
     whole = sum(grams)
-    variances = np.zeros(len(target))
-    for gram in grams:
+    variances = np.zeros(size)
+    for fold, gram in enumerate(grams):
         vectors = np.linalg.eigh(whole - gram)[1]
-        variances += np.sum(vectors * (gram @ vectors), axis=0) / waves.shape[1]
+        shown = np.sum(vectors * (gram @ vectors), axis=0) / count
+        shown = np.pad(shown, (size - len(shown), 0))
+        # The directions that the other folds do not span are all alike.
+        unseen = size - np.count_nonzero(folds != fold)
+        if unseen > 0:
+            shown[:unseen] = shown[:unseen].mean()
+        variances += shown
     variances = np.maximum(isotonic_regression(variances).x, 1e-8 * variances.mean())
-    patterns = root @ np.linalg.eigh(whole)[1]
-    return patterns * variances @ patterns.T
+    vectors = np.linalg.eigh(whole)[1]
+    patterns = root @ (vectors if span is None else span @ vectors)
+    least = variances[0]
+    return least * target + patterns * (variances[-len(vectors) :] - least) @ patterns.T

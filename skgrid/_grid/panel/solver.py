@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -66,12 +66,18 @@ class PanelSolver(Solver):
         return PanelGaps(self.spectrum, self.panel, self.backend)
 
     @cached_property
+    def rough_gaps(self) -> PanelGaps:
+        """`gaps` in single precision, where that is safe."""
+        backend = replace(self.plan, solver="fill").rough_backend(math.prod(self.layout.shape))
+        return PanelGaps(self.spectrum, self.panel, backend, self.gaps.preconditioner.cast(backend))
+
+    @cached_property
     def _known(self) -> Array:
         return self.backend.array(self.model.baseline.standardised(self.panel)[None])
 
-    def solve(self, gaps: PanelGaps, rhs: Array, tol: float) -> Array:
+    def solve(self, gaps: PanelGaps, rhs: Array, tol: float, start: Array | None = None) -> Array:
         with one_blas_thread():
-            found = gaps.solve(rhs, tol, self.plan.max_solver_iter)
+            found = gaps.solve(rhs, tol, self.plan.max_solver_iter, start)
         if not found.converged:
             self.converged = False
             warn_unconverged("The panel solver")
@@ -79,7 +85,11 @@ class PanelSolver(Solver):
 
     def condition(self) -> np.ndarray:
         """Do a fit's final solve, and return the weights to save."""
-        self.weights = self.solve(self.gaps, self.gaps.towards_mean(self._known), self.plan.tol)
+        rhs = self.gaps.towards_mean(self._known)
+        rough = self.rough_gaps
+        with one_blas_thread():
+            start = rough.solve(rough.backend.array(rhs), max(self.plan.tol / 2, 1e-5), 500)
+        self.weights = self.solve(self.gaps, rhs, self.plan.tol, start.solution)
         return to_host(self.weights)
 
     def resume(self, weights: np.ndarray) -> Self:

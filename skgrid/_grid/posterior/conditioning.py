@@ -13,7 +13,7 @@ from ..solvers.registry import grid_solver
 from ..solvers.solver import GridSolver
 from .draws import grid_draws
 from .full_grid import GridVariance
-from .windows import LatticeVariance, LazyVariance
+from .windows import HoleVariance, LatticeVariance, LazyVariance
 
 
 def grid_posterior(model: GridModel, grid: Grid, plan: Plan) -> Posterior:
@@ -22,6 +22,8 @@ def grid_posterior(model: GridModel, grid: Grid, plan: Plan) -> Posterior:
     if plan.matrix_free:
         return Posterior(solver, (LatticeVariance if plan.fft else LazyVariance)(solver))
     method: Variance | None = None
+    if plan.by_neighbours:
+        return Posterior(solver, HoleVariance(solver), partial(grid_draws, solver))
     if isinstance(solver, GridSolver):
         nystrom = plan.variance == "nystrom"
         method = NystromVariance(solver.matrices, plan.rank) if nystrom else GridVariance(solver)

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._linalg.backend import remaining
+from ..._linalg.backend import remaining, to_host
 from ..._linalg.caching import cached_property
+from ..._plan import thresholds
 from ..._plan.choose import corrects_exactly
 from ..data.cells import Cells
+from ..solvers.fill import FillSolver
 from ..solvers.solver import GridSolver
 from .corrections import Corrections
 from .sampled import GapSpread
@@ -21,21 +23,53 @@ class GridVariance:
         self.grid = solver.grid
 
     @cached_property
-    def gaps(self) -> Corrections | GapSpread:
+    def _is_exact(self) -> bool:
         grid = self.grid
         plan = self.solver.plan
         count = grid.size - len(grid) + int(grid.irregular.sum())
         unasked = plan.variance != "sampled" and plan.n_samples is None
-        if not count or (unasked and corrects_exactly(count, grid.size)):
-            return Corrections(self.solver)
-        return GapSpread(self.solver)
+        return not count or (unasked and corrects_exactly(count, grid.size))
+
+    @cached_property
+    def gaps(self) -> Corrections | GapSpread:
+        return Corrections(self.solver) if self._is_exact else GapSpread(self.solver)
+
+    @cached_property
+    def _off_dark_lines(self) -> np.ndarray | None:
+        """Marks the uncertain cells apart from those, like land in a sea, that are never seen.
+
+        Draws settle there long after they do elsewhere, and those cells are seldom asked for.
+        """
+        solver = self.solver
+        large = self.grid.size >= thresholds.SKIP_DARK_FROM_CELLS and not self._is_exact
+        if not large or not isinstance(solver, FillSolver) or solver.dark_lines is None:
+            return None
+        marks = to_host(solver.dark_lines.outside)[0] > 0
+        return marks if marks.any() else None
+
+    @cached_property
+    def _quick_gaps(self) -> GapSpread:
+        return GapSpread(self.solver, self._off_dark_lines)
+
+    def _at_cells(self, positions: np.ndarray) -> np.ndarray:
+        """Return the variance at positions that have one ready, and else NaN."""
+        if self._off_dark_lines is None:
+            return self.gaps.at_cells(positions)
+        places = to_host(self.solver.gaps.selection.places)[positions]
+        quick = (positions >= 0) & np.append(self._off_dark_lines, False)[places]
+        variance = np.empty(len(positions))
+        if quick.any():
+            variance[quick] = self._quick_gaps.at_cells(positions[quick])
+        if not quick.all():
+            variance[~quick] = self.gaps.at_cells(positions[~quick])
+        return variance
 
     def variance(self, points: Cells) -> np.ndarray:
         if self.grid.n_uncertain and self.solver.plan.variance == "exact":
             return self.solver.variance(points)
-        spectrum = self.gaps.spectrum
-        variance = self.gaps.at_cells(points.positions(self.grid))
+        variance = self._at_cells(points.positions(self.grid))
         for places, block in points.blocks(self.grid.shape, np.flatnonzero(np.isnan(variance))):
+            spectrum = self.gaps.spectrum
             cross = self.solver.cross(block)
             rotated = spectrum.rotated(cross)
             explained = spectrum.explained(rotated, rotated, block.cells)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import cache
 
 import numpy as np
 
@@ -16,11 +17,11 @@ from ..._plan.choose import draw_budget
 from ..._plan.plan import Plan
 from ..data.cells import BLOCK_ENTRIES, batch_sizes
 from ..solvers.fill import FillSolver
-from ..solvers.solver import GridSolver
+from ..solvers.solver import GridSolve, GridSolver
 
 DRAW_TOLERANCE = 0.008
-FEWEST_DRAWS = 24
-MOST_WORK = 10**9
+FEWEST_DRAWS = 16
+MOST_WORK = 4 * 10**8
 """Cells times iterations, over all the draws."""
 MEDIAN_ERROR = 0.018
 TAIL_ERROR = 0.085
@@ -32,10 +33,13 @@ class GapSpread:
 
     Within each block ``b`` of the preconditioner the variance is known, and only the rest is
     sampled: ``Var(e_b) = Q_bb⁻¹ + Var(e_b − Q_bb⁻¹ (Q e)_b)``.
+
+    ``wanted`` marks the uncertain cells whose variances have to be right, if not all do.
     """
 
-    def __init__(self, solver: GridSolver) -> None:
+    def __init__(self, solver: GridSolver, wanted: np.ndarray | None = None) -> None:
         self.solver = solver
+        self.wanted = slice(None) if wanted is None else wanted
         self.spectrum = solver.spectrum
         gaps = solver.gaps
         grid = solver.grid
@@ -51,13 +55,13 @@ class GapSpread:
 
         self.backend, self.tol = self._loosest_safe_solve(plan)
         rng = np.random.default_rng([plan.seed, 1])
-        wanted = plan.n_samples or draw_budget(grid.size, 2**21)
+        goal = plan.n_samples or draw_budget(grid.size, 2**21)
         with progress_bar(plan.verbose, "Error bars", unit="draw") as bar:
-            while self.count < wanted:
-                for size in batch_sizes(wanted - self.count, grid.size):
+            while self.count < goal:
+                for size in batch_sizes(goal - self.count, grid.size):
                     self._draw(rng, size)
                     bar.update(size)
-                wanted = plan.n_samples or min(self._affordable(), self._needed())
+                goal = plan.n_samples or min(self._affordable(), self._needed())
 
     def _deviations(
         self, rng: np.random.Generator, size: int, backend: Backend, tol: float
@@ -69,32 +73,37 @@ class GapSpread:
         return self.solver.gaps.selection.gather(solve.grids)
 
     def _loosest_safe_solve(self, plan: Plan) -> tuple[Backend, float]:
-        """Find a precision and tolerance at which one draw matches its tight solve.
+        """Find a precision and tolerance at which one draw matches a far tighter solve of it.
 
         The widest directions, such as the middle of a large hole, converge last and barely show
         in the residual. Stopping before they do would make their error bars far too narrow.
         """
-
-        def draw(backend: Backend, tol: float) -> np.ndarray:
-            return to_host(self._deviations(np.random.default_rng(plan.seed), 1, backend, tol))
-
-        rough = plan.rough_backend(self.solver.grid.size)
-        precise = self.solver.backend
-        tol = DRAW_TOLERANCE * float(np.clip(self.solver.grid.size / 1e5, 0.02, 1))
+        solver = self.solver
+        rough = plan.rough_backend(solver.grid.size)
+        precise = solver.backend
+        tol = DRAW_TOLERANCE * float(np.clip(solver.grid.size / 1e5, 0.02, 1))
         *trials, tight = (rough, tol), (rough, tol / 4), (precise, tol / 20), (precise, tol / 100)
-        rng = np.random.default_rng(plan.seed)
-        solve = self.solver.deviations(rng, 1, *tight)
+
+        @cache
+        def draw(precision: str, tol: float) -> GridSolve:
+            backend = precise.with_precision(precision)
+            start = draw(rough.precision, tol).resume if precision != rough.precision else None
+            return solver.deviations(np.random.default_rng(plan.seed), 1, backend, tol, start)
+
+        def agree(trial: tuple[Backend, float], reference: tuple[Backend, float]) -> bool:
+            solves = (draw(backend.precision, tol) for backend, tol in (trial, reference))
+            found, truth = (to_host(solver.gaps.selection.gather(s.grids))[0] for s in solves)
+            allowed = (np.sqrt(self._known) + np.abs(truth)) / 2
+            return bool(np.mean((np.abs(found - truth) > allowed)[self.wanted]) < 2e-3)
+
         size = len(self._known)
-        if isinstance(self.solver, FillSolver) and size <= min(
-            thresholds.MOST_FACTORISED_GAPS, 20 * solve.n_iter
-        ):
-            self.solver = self.solver.factorised()
+        if size > thresholds.MOST_FACTORISED_GAPS:
+            if agree(trials[0], trials[2]):
+                return trials[0]
+        elif isinstance(solver, FillSolver) and size <= 20 * draw(rough.precision, tight[1]).n_iter:
+            self.solver = solver.factorised()
             return tight
-        truth = to_host(self.solver.gaps.selection.gather(solve.grids))
-        allowed = (np.sqrt(self._known) + np.abs(truth)) / 2
-        return next(
-            (t for t in trials if np.mean(np.abs(draw(*t) - truth) > allowed) < 2e-3), tight
-        )
+        return next((trial for trial in trials if agree(trial, tight)), tight)
 
     def _draw(self, rng: np.random.Generator, size: int) -> None:
         gaps = self.solver.gaps
@@ -114,7 +123,7 @@ class GapSpread:
 
     def _needed(self) -> int:
         """Return how many draws reach the errors above, for the share that is sampled."""
-        shares = self._lift**2 * self._squares / self.count / self.latent
+        shares = (self._lift**2 * self._squares / self.count / self.latent)[self.wanted]
         normals = np.abs(np.random.default_rng(0).standard_normal(max(len(shares), 4096)))
         errors = np.quantile(np.resize(shares, len(normals)) * normals / np.sqrt(2), [0.5, 0.95])
         return int(np.max(errors / [MEDIAN_ERROR, TAIL_ERROR]) ** 2)

@@ -1,7 +1,8 @@
-"""Local variances for the grids whose longest factor is not stored."""
+"""Local variances, for the grids that are too large or too gappy for any other."""
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import replace
 from typing import Any
 
@@ -19,6 +20,7 @@ FIRST_WINDOW = 256
 LARGEST_WINDOW = 2048
 LAZY_WINDOW = {1: 128, 4: 80, 32: 112}
 """The nearest cells, and more from thinner samples, which reach farther."""
+HOLE_WINDOWS = [{1: 36 * n, 16: 8 * n, 256: 4 * n} for n in (1, 2, 4)]
 
 
 class LatticeVariance:
@@ -94,3 +96,51 @@ class LazyVariance(LatticeVariance):
             lambda cells: solver.as_points(cells).inputs,
             shared=False,
         )
+
+    def variance(self, points: Cells) -> np.ndarray:
+        solver = self.solver
+        if solver.plan.variance == "exact" or len(solver.grid) <= sum(LAZY_WINDOW.values()):
+            return super().variance(points)
+        return solver.nearby.variance(solver.as_points(points), self.local.sites, LAZY_WINDOW)
+
+
+class HoleVariance(LazyVariance):
+    """For a grid with large holes.
+
+    A window doubles until that narrows the error bars of some trial gaps by under 4%.
+    """
+
+    def variance(self, points: Cells) -> np.ndarray:
+        solver = self.solver
+        positions = points.positions(solver.grid)
+        on_grid = positions >= 0
+        variance = np.empty(len(points))
+        variance[on_grid] = self._on_grid(positions[on_grid], self._counts)
+        if not on_grid.all():
+            rest = solver.as_points(points.subset(~on_grid))
+            variance[~on_grid] = solver.nearby.variance(rest, self.local.sites, self._counts)
+        return variance
+
+    def _on_grid(self, positions: np.ndarray, counts: dict[int, int]) -> np.ndarray:
+        points = self.solver.as_levels(positions)
+        return self.solver.tabulated.variance(points, self.local.sites, counts)
+
+    @cached_property
+    def _counts(self) -> dict[int, int]:
+        grid = self.solver.grid
+        rng = np.random.default_rng(0)
+        gaps = np.delete(np.arange(grid.size), grid.flat)
+        # The size of a window matters most near the data, so the trials lie there.
+        beside = grid.flat[rng.integers(len(grid), size=4000)]
+        moves = rng.integers(-4, 5, (len(grid.shape), len(beside)))
+        cells = np.unravel_index(beside, grid.shape) + moves
+        trials = np.intersect1d(np.ravel_multi_index(tuple(cells), grid.shape, mode="clip"), gaps)
+        trials = rng.permutation(trials if len(trials) else beside)[:200]
+        noise = self.solver.model.noise
+        narrow = self._on_grid(trials, HOLE_WINDOWS[0]) + noise
+        for counts, wider in itertools.pairwise(HOLE_WINDOWS):
+            wide = self._on_grid(trials, wider) + noise
+            if np.mean(np.sqrt(narrow / wide)) < 1.04:
+                return counts
+            narrow = wide
+        return HOLE_WINDOWS[-1]

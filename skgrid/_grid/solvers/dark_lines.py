@@ -33,8 +33,10 @@ class DarkLines:
     """The lines among the uncertain cells, a line after another."""
     outside: Array
     """1 for every other uncertain cell."""
-    groups: list[tuple[Array, Array]]
-    """Some columns of the inverse transpose of the axis's basis, and the inverse they share."""
+    dual: Array
+    """The inverse transpose of the axis's basis, with its columns sorted by group."""
+    groups: list[tuple[slice, Array]]
+    """Some of those columns, and the inverse that they share."""
     rest: Operator
 
     @classmethod
@@ -58,14 +60,17 @@ class DarkLines:
         strengths = np.log(shrinkage.min(axis=1))
         bins = np.round((N_GROUPS - 1) * (strengths - strengths.min()) / (np.ptp(strengths) + 1))
         groups = []
-        for members in (bins == number for number in np.unique(bins)):
+        for number in np.unique(bins):
+            members = bins == number
+            columns = slice(int(np.sum(bins < number)), int(np.sum(bins <= number)))
             typical = backend.array(np.exp(np.log(shrinkage[members]).mean(axis=0)))
-            groups.append((backend.array(dual[:, members]), invert((rows * typical) @ rows.mT)))
+            groups.append((columns, invert((rows * typical) @ rows.mT)))
         cells = np.moveaxis(np.arange(math.prod(grid.shape)).reshape(grid.shape), axis, -1)[dark]
         places = to_host(gaps.selection.places)[cells.ravel()]
         selection = Selection.of(places, (gaps.size,), backend)
         outside = 1 - selection.scatter(backend.ones(1, len(places)))
-        return cls(selection, outside, groups, gaps.jacobi)
+        dual = backend.array(dual[:, np.argsort(bins, kind="stable")])
+        return cls(selection, outside, dual, groups, gaps.jacobi)
 
     def cast(self, backend: Backend, rest: Operator) -> DarkLines:
         return replace(self, outside=backend.array(self.outside), rest=rest)
@@ -77,6 +82,8 @@ class DarkLines:
         # The inverses span many orders of magnitude, so they keep their precision.
         lines = Backend.of(self.groups[0][1]).array(self.selection.gather(batch))
         lines = xp.reshape(lines, (count, self.groups[0][1].shape[0], -1))
-        solved = sum(inverse @ (lines @ dual) @ dual.mT for dual, inverse in self.groups)
+        modes = lines @ self.dual
+        solved = xp.concat([inverse @ modes[..., own] for own, inverse in self.groups], axis=2)
+        solved = solved @ self.dual.mT
         on_lines = self.selection.scatter(backend.array(xp.reshape(solved, (count, -1))))
         return on_lines + self.outside * (self.rest @ (self.outside * batch))

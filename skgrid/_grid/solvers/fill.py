@@ -9,9 +9,13 @@ import numpy as np
 from ..._linalg.backend import Array, Backend, cholesky, invert_lower, total
 from ..._linalg.caching import cached_property
 from ..._linalg.cg import Solve
-from ..._linalg.operators import LowRank, Operator, unfold
+from ..._linalg.operators import LARGE_GRID, LowRank, Operator, unfold
 from ..._linalg.preconditioners import Preconditioner, Woodbury
+from ..._linalg.threads import blocks, in_threads
+from ..._plan.plan import Plan
+from ..covariance.model import GridModel
 from ..covariance.nystrom import Modes
+from ..data.grid import Grid
 from .dark_lines import DarkLines
 from .solver import GridSolve, GridSolver
 
@@ -23,7 +27,10 @@ class FillSolver(GridSolver):
     The system is small and easy when gaps are few.
     """
 
-    _inverse: Operator | None = None
+    def __init__(self, model: GridModel, grid: Grid, plan: Plan) -> None:
+        super().__init__(model, grid, plan)
+        self.guides: dict[str, Operator] = {}
+        """The preconditioner in each precision. One from nearby hyperparameters will do."""
 
     def solve_grids(self, targets: Array, tol: float, resume: Array | None = None) -> GridSolve:
         inverse = self.spectrum.inverse(Backend.of(targets))
@@ -98,22 +105,42 @@ class FillSolver(GridSolver):
             for start in range(0, size, step)
         ]
         direct = copy.copy(self)
-        direct._inverse = LowRank(invert_lower(cholesky(self.backend.xp.concat(rows))))
+        inverse = LowRank(invert_lower(cholesky(self.backend.xp.concat(rows))))
+        direct.guides = dict.fromkeys(["float32", "float64"], inverse)
         return direct
 
     @cached_property
-    def _dark_lines(self) -> DarkLines | None:
+    def dark_lines(self) -> DarkLines | None:
         return DarkLines.of(self.grid, self.gaps)
+
+    def _guide(self, backend: Backend) -> Operator:
+        if self.plan.preconditioner != "auto":
+            return self.preconditioner
+        tiles = self.gaps.jacobi.cast(backend)
+        return tiles if self.dark_lines is None else self.dark_lines.cast(backend, tiles)
 
     def _iterate(self, rhs: Array, tol: float, resume: Array | None) -> Solve:
         backend = Backend.of(rhs)
-        by_tiles = self.plan.preconditioner == "auto"
-        guide = self._inverse or (
-            self.gaps.jacobi.cast(backend) if by_tiles else self.preconditioner
-        )
-        if by_tiles and self._inverse is None and self._dark_lines is not None:
-            guide = self._dark_lines.cast(backend, guide)
+        if backend.precision not in self.guides:
+            self.guides[backend.precision] = self._guide(backend)
+        guide = self.guides[backend.precision]
         operator = self.gaps.operator(backend)
-        return self.iterate(
-            operator, rhs, tol, preconditioner=guide, start=resume, unit=self.gaps.size
-        )
+
+        def solve(rows: slice) -> Solve:
+            start = None if resume is None else resume[rows, :]
+            return self.iterate(
+                operator, rhs[rows, :], tol, preconditioner=guide, start=start, unit=self.gaps.size
+            )
+
+        # Much of an iteration is outside BLAS, so on the host each core takes grids of its own.
+        shared = backend.xp is np and rhs.shape[0] * self.grid.size >= 2 * LARGE_GRID
+        step = max(1, LARGE_GRID // self.grid.size) if shared else rhs.shape[0]
+        return Solve.joined(in_threads(solve, blocks(rhs.shape[0], step), None))
+
+    def head_start(self, grids: Array) -> Array | None:
+        """Go as far as single precision can, at half the cost, and leave the rest to double."""
+        rough = self.plan.rough_backend(self.grid.size)
+        if rough.precision == Backend.of(grids).precision or not self.grid.n_uncertain:
+            return None
+        solve = self.solve_grids(rough.array(grids), max(self.plan.tol / 2, 1e-5))
+        return solve.resume if solve.converged else None

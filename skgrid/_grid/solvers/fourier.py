@@ -22,7 +22,7 @@ from ..._linalg.toeplitz import Circulant, positive_spectrum
 from ..._tables.keys import Keys, members_of
 from ...kernels._evaluate import evaluate
 from ..covariance.model import GridModel
-from ..covariance.spectrum import diagonalize
+from ..covariance.spectrum import AxisSpectrum
 from ..data.grid import Grid
 from ..data.lattice import Lattice
 from .matrix_free import Along, MatrixFreeSolver
@@ -81,7 +81,7 @@ class FourierSolver(MatrixFreeSolver):
         for axis, levels in enumerate(self.matrices.levels):
             if axis != self.axis:
                 relative = self.backend.array(self.model.relative_noise(axis, levels))
-                found = diagonalize(evaluate(self.model.kernels[axis], levels).matrix, relative)
+                found = AxisSpectrum(evaluate(self.model.kernels[axis], levels).matrix, relative)
                 bases[axis] = found.basis
                 values.append(found.values)
         strengths = to_host(outer(values)).reshape(-1, *[1] * signal.ndim)

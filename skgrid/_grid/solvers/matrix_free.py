@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-import functools
-import operator
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from sklearn.gaussian_process.kernels import DotProduct, Kernel
+from sklearn.gaussian_process.kernels import Kernel
 
 from ..._inference.anchored import Anchored
-from ..._inference.nearby import Nearby
 from ..._inference.neighbourhoods import noisy
 from ..._linalg.backend import Array, Backend, to_host
 from ..._linalg.caching import cached_property
@@ -27,16 +24,13 @@ from ..._linalg.operators import (
     unfold,
 )
 from ..._linalg.preconditioners import Preconditioner
-from ..._model.defaults import length_scales
-from ..._model.kernel_model import KernelModel
 from ..._plan.plan import Plan
-from ..._tables.observations import Observations, Points
-from ...kernels import Nugget, OnColumns
+from ...kernels import Nugget
 from ...kernels._evaluate import evaluate
 from ..covariance.model import GridModel
 from ..data.cells import Cells
 from ..data.grid import Grid
-from .ignore import IgnoreSolver
+from .neighbours import WithNeighbours
 
 MOST_ANCHORS = 4_000
 ANCHOR_ENTRIES = 2**24
@@ -59,7 +53,7 @@ class Along:
         return grids if self.after is None else self.after @ grids
 
 
-class MatrixFreeSolver(IgnoreSolver):
+class MatrixFreeSolver(WithNeighbours):
     n_neighbors = 30
     """For the preconditioner. The cheaper a product is, the less it pays to have many."""
 
@@ -118,32 +112,6 @@ class MatrixFreeSolver(IgnoreSolver):
             rows = self.factor_rows(kernel, points.levels[self.axis])
             terms.append(others.replacing(self.axis, rows))
         return terms
-
-    def as_points(self, cells: Cells) -> Points:
-        """Return cells' coordinates, and last the square root of how noisy each one's series is."""
-        relative = self.model.relative_cell_noise(cells.levels, cells.cells)
-        rows = np.column_stack([*map(cells.coordinates, range(len(cells.levels))), relative**0.5])
-        return Points(rows, np.zeros(len(cells), dtype=int))
-
-    @cached_property
-    def nearby(self) -> Nearby:
-        """The same model, as one kernel on the rows of `as_points`."""
-        model = self.model
-        edges = np.cumsum([x.shape[1] for x in self.grid.levels])
-        *columns, last = (c.tolist() for c in np.split(np.arange(edges[-1] + 1), edges))
-        parts = (OnColumns(k, own) for k, own in zip(model.kernels, columns, strict=True))
-        kernel = model.amplitude * functools.reduce(operator.mul, parts)
-        if model.series is not None:
-            along = columns[model.series_axis]
-            series = OnColumns(Nugget(), [j for j in range(edges[-1]) if j not in along])
-            kernel += (
-                OnColumns(model.series, along) * series * OnColumns(DotProduct(0.0, "fixed"), last)
-            )
-        data = Observations.single(
-            self.as_points(self.grid).inputs, self.grid.values, 1 / to_host(self.noise)
-        )
-        unscaled = [j for j, own in enumerate(length_scales(kernel, edges[-1] + 1)[:-1]) if not own]
-        return Nearby(KernelModel(kernel, 1.0, np.ones(1), 1.0), data, unscaled, self.backend, None)
 
     @cached_property
     def preconditioner(self) -> Preconditioner:

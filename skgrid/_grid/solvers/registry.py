@@ -14,6 +14,7 @@ from .fill import FillSolver
 from .fourier import FourierSolver
 from .ignore import IgnoreSolver
 from .lazy import LazySolver
+from .neighbours import NeighbourSolver
 from .penalize import PenalizeSolver
 
 SOLVERS: dict[str, Callable[[GridModel, Grid, Plan], LinearSolver]] = {
@@ -28,4 +29,6 @@ def grid_solver(model: GridModel, grid: Grid, plan: Plan) -> Any:
     """Return a solver that has not solved anything yet."""
     if plan.matrix_free:
         return (FourierSolver if plan.fft else LazySolver)(model, grid, plan)
+    if plan.by_neighbours:
+        return NeighbourSolver(model, grid, plan)
     return SOLVERS[plan.solver](model, grid, plan)

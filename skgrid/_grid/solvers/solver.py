@@ -111,10 +111,15 @@ class GridSolver(IterativeSolver):
     def at_observations(self, weights: Array) -> Array:
         return self.observed.gather(weights)
 
+    def head_start(self, grids: Array) -> Array | None:
+        """Return an iterate to start a tight solve from, if there is a cheap way to one."""
+        return None
+
     def _solve_to_tol(self, grids: Array) -> Array:
         single = self.plan.precision == "float32" and self.plan.solver == "fill"
         backend = self.backend.with_precision("float32" if single else "float64")
-        solve = self.solve_grids(backend.array(grids), self.plan.tol)
+        grids = backend.array(grids)
+        solve = self.solve_grids(grids, self.plan.tol, self.head_start(grids))
         self.check(solve.converged)
         return self.backend.array(solve.grids)
 
