@@ -16,7 +16,7 @@ MOST_PATCHES = 24
 
 
 def learn_mixture(learner: Learner, start: Mixture, data: Observations, plan: Plan) -> Mixture:
-    """Start on one patch of each layer, and end on them all."""
+    """Start on one patch of each layer, go on to them all, and end on a dense whole."""
     model = start
     for parts in _stages(data, start.n_outputs, plan):
         count = sum(map(len, parts))
@@ -24,6 +24,10 @@ def learn_mixture(learner: Learner, start: Mixture, data: Observations, plan: Pl
         model, _ = learner.climb(
             model, Stage(dense_objective(parts, plan.backend), count, min_gain)
         )
+    if plan.solver == "dense" and len(parts) > 1:
+        # Patches miss what is slow, and their error bars would be too narrow in long gaps.
+        whole = Stage(dense_objective([data], plan.backend), len(data), min_gain, carry=True)
+        model, _ = learner.climb(model, whole)
     return model
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.optimize
 
+from .._linalg.threads import one_blas_thread
 from .._model.slope import Slope
 
 FRESH_STEPS = 12
@@ -137,7 +138,8 @@ def _bounded_step(
     target = vectors.T @ gradient / roots
     lower, upper = np.clip(room.T, -radius, radius)
     box = lower, np.maximum(upper, lower + 1e-12)
-    step = scipy.optimize.lsq_linear(design, target, box, method="bvls").x
+    with one_blas_thread():
+        step = scipy.optimize.lsq_linear(design, target, box, method="bvls").x
     return step, float(gradient @ step - np.sum((design @ step) ** 2) / 2)
 
 

@@ -6,6 +6,7 @@
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
@@ -129,11 +130,15 @@ class Kronecker:
             left = backend.index(row)
             right = backend.index(column)
             if factor is not None and factor.ndim == 2:
-                part = backend.xp.take(backend.xp.take(factor, left, axis=0), right, axis=1)
+                take = backend.xp.take
+                if factor.shape[0] <= len(row):  # Whole rows are quicker to copy, so they go last.
+                    part = take(take(factor, right, axis=1), left, axis=0)
+                else:
+                    part = take(take(factor, left, axis=0), right, axis=1)
             else:
                 part = backend.xp.astype(left[:, None] == right[None, :], backend.dtype)
                 part = part if factor is None else part * backend.xp.take(factor, right)
-            block = part if block is None else block * part
+            block = part if block is None else operator.imul(block, part)
         return block
 
     def rows(self, cells: Sequence[np.ndarray]) -> Array:

@@ -37,6 +37,8 @@ EXACT_LIKELIHOOD_UP_TO = 3_000
 """Up to this many rows, a grid's reported log likelihood is exact."""
 CARRY_FROM_CELLS = 60_000
 """From this many cells, learning carries its curvature over from a part of the grid."""
+LEARN_ON_ALL_LEVELS = 3_000
+"""Past this many levels of a stored factor, learning takes patches of it, and never the whole."""
 LINEAR_DENSE_UP_TO = 4_000
 """Past this many observations, ``LargeLinearGP`` interpolates from a grid."""
 STATE_SPACE_FROM_ROWS = 1_000
@@ -44,7 +46,7 @@ STATE_SPACE_FROM_ROWS = 1_000
 EXACT_VARIANCE_UP_TO = 5_000
 """Past this many rows, ``ExactGP``'s lazy engines take a variance from the nearest rows."""
 FRESH_CURVATURE_UP_TO = 4_000
-"""Past this many rows, ``ExactGP`` carries its curvature over from patches."""
+"""Past this many rows, a dense solver learns on patches: first for ``ExactGP``, only on a grid."""
 LEARN_ON_ALL_UP_TO = 20_000
 """Past this many rows, ``ExactGP`` learns on patches alone."""
 RACE_FROM_ROWS = 20_000

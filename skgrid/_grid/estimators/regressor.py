@@ -166,12 +166,14 @@ class GridRegressor(WithLikelihood):
 
         if self.optimizer is None or not problem.informative:
             return start, Learner(1)
+        given = stages is not None
         stages = stages_of(problem.grid, plan) if stages is None else stages
         if rival is not None and self.kernel is None:
             rival = keep_nuggets(rival)
         with self._learner(start) as learner:
             if self.optimizer == "adam":
-                return learn_by_adam(learner, start, list(stages)[-1], plan_of), learner
+                parts = list(stages)[-1] if plan.matrix_free or given else [problem.grid]
+                return learn_by_adam(learner, start, parts, plan_of), learner
             model = learn_by_newton(learner, start, stages, plan_of, rival)
         count = len(problem.grid) + problem.grid.repeats.sum()
         # A streamed grid holds only one nominal cell.

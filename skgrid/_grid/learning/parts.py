@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._inference.patches import patches
 from ..._model.defaults import column_spreads
+from ..._plan import thresholds
 from ..._plan.plan import Plan
 from ..._tables.targets import TargetMap
 from ..data.cube import Cube
@@ -27,12 +28,13 @@ N_PATCHES = 40
 STRETCH_LEVELS = 600
 N_STRETCHES = 6
 N_WINDOWS = 4
+DENSE_PATCH_ROWS = 700
 LAST_CELLS = 200_000
 """The size of each part of a grid that is too large to hold."""
 
 
 def stages_of(grid: Grid, plan: Plan) -> Iterator[Parts]:
-    """Yield growing parts of the grid, and then the grid itself if its factors are stored."""
+    """Yield growing parts of the grid, and last the grid itself if that can be afforded."""
     rng = np.random.default_rng(plan.seed)
     dense = plan.solver == "dense"
     if plan.matrix_free:
@@ -42,12 +44,21 @@ def stages_of(grid: Grid, plan: Plan) -> Iterator[Parts]:
     if plan.by_neighbours:
         yield from samples_of(grid, rng)
         return
+    if not dense and max(grid.shape) > thresholds.LEARN_ON_ALL_LEVELS:
+        orders = [rng.permutation(length) for length in grid.shape]
+        yield [grid.subset(window(grid, FIRST_CELLS, orders, longest=PATCH_LEVELS))]
+        yield patches_of(grid, rng)
+        return
     size, first = (len(grid), FIRST_DENSE_ROWS) if dense else (grid.size, FIRST_CELLS)
     if not dense:
         first = int(first / min(1.0, 2 * (1 - grid.gap_share)))
     count = min(3, round(math.log(size / first, GROWTH))) if size > first else 0
     ranks = rng.permutation(len(grid)) if dense else None
     orders = [rng.permutation(length) for length in grid.shape]
+    if dense and size > thresholds.FRESH_CURVATURE_UP_TO:
+        yield [grid.subset(ranks < first)]
+        yield _dense_patches(grid, rng)
+        return
     for target in np.geomspace(first, size, count + 1)[:-1]:
         part = grid.subset(window(grid, target, orders) if ranks is None else ranks < target)
         if len(part) >= 100:
@@ -132,6 +143,13 @@ def patches_of(grid: Grid, rng: np.random.Generator) -> Parts:
     dense, (thin, *_) = patches(points, size, count, rng)
     first, *rest = rng.permutation(dense)
     return [grid.on_levels(axis, levels) for levels in (first, thin, *rest)]
+
+
+def _dense_patches(grid: Grid, rng: np.random.Generator) -> Parts:
+    """Return patches of cells that lie close together in every column, and a thin sample."""
+    rows = np.hstack([grid.coordinates(axis) for axis in range(len(grid.factors))])
+    layers = patches((rows - rows[0]) / column_spreads(rows), DENSE_PATCH_ROWS, 7, rng)
+    return [grid.subset(patch) for layer in layers for patch in layer]
 
 
 def stages_of_cube(cube: Cube, target_map: TargetMap, seed: int) -> Iterator[Parts]:

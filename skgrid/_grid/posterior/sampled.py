@@ -55,7 +55,9 @@ class GapSpread:
 
         self.backend, self.tol = self._loosest_safe_solve(plan)
         rng = np.random.default_rng([plan.seed, 1])
-        goal = plan.n_samples or draw_budget(grid.size, 2**21)
+        # On a huge grid a few draws show whether more are needed, since the cells are so many.
+        first = min(draw_budget(grid.size, 2**21), max(4, 2**24 // grid.size))
+        goal = plan.n_samples or first
         with progress_bar(plan.verbose, "Error bars", unit="draw") as bar:
             while self.count < goal:
                 for size in batch_sizes(goal - self.count, grid.size):
