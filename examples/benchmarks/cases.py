@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from simulated import HARD_SHAPES
 
 LCBENCH = ["blood", "covertype", "fashion", "higgs", "kr_vs_kp", "segment"]
 UCI = ["pol", "elevators", "bike", "kin40k", "protein", "keggdirected"]
@@ -116,6 +117,10 @@ def with_copies(name: str, folder: Path) -> Split:
     return Split(X, y, plain.X_test, plain.y_test)
 
 
+def simulated(name: str, folder: Path) -> Split:
+    return split(*HARD_SHAPES[name].simulate())
+
+
 PANELS = ("beijing_pm25", *(f"hangzhou_{mask}" for mask in METRO))
 
 DATA: dict[str, Callable[[Path], Split]] = {
@@ -124,6 +129,7 @@ DATA: dict[str, Callable[[Path], Split]] = {
     "beijing_pm25": partial(long_table, "beijing_pm25", "test"),
     **{f"hangzhou_{m}": partial(long_table, "hangzhou_metro", f"test_{m}") for m in METRO},
     **{name: partial(long_table, name, "test") for name in SURVEYS},
+    **{name: partial(simulated, name) for name in HARD_SHAPES},
     "noaa_stations": stations,
     "noaa_by_year": stations_by_year,
     "fx2007": partial(outputs, "fx2007", "t"),

@@ -17,6 +17,8 @@ from sklearn.utils import check_random_state
 from sklearn.utils._param_validation import Interval, StrOptions
 from sklearn.utils.validation import check_is_fitted
 
+from skgrid._linalg.reporting import reporting
+
 from .._inference.learning import Learner
 from .._linalg.backend import select_backend, using
 from .._linalg.cuda import DeviceError
@@ -91,17 +93,22 @@ def precision_from(dtype: Any) -> str:
 
 
 def on_device(method: Method) -> Method:
-    """Run a public method on the device that ``fit`` is asked for, or that the model is on."""
+    """Run a public method on the device that ``fit`` is asked for, or that the model is on.
+
+    With ``verbose``, its slow loops show their progress.
+    """
 
     @functools.wraps(method)
     def wrapped(self: Estimator, *arguments: Any, **keywords: Any) -> Any:
-        if method.__name__.startswith("fit"):
+        fitting = method.__name__.startswith("fit")
+        if fitting:
             self._validate_params()
             precision_from(getattr(self, "dtype", "auto"))
             device = self.device
         else:
             device = self._state["plan"].device if hasattr(self, "_state") else "cpu"
-        with using(device):
+        task = "Fitting" if fitting else "Predicting"
+        with using(device), reporting(task if self.verbose else None):
             return method(self, *arguments, **keywords)
 
     return cast(Method, wrapped)

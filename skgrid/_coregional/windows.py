@@ -35,9 +35,8 @@ class MixtureVariance:
         if len(data) > 1500 * max(1, grid.size / FEWEST_NODES):
             data = _pooled(data, Keys.of(grid.nearest(data.inputs, data.outputs)))
         sites = Sites(reduce(operator.add, model.kernels), data.inputs, [], backend)
-        # The thinner samples already reach the farther cycles of a season.
         return LocalVariance(
-            sites, WINDOW, lambda rows: DenseSolver(model, data.subset(rows), backend), n_cycles=1
+            sites, WINDOW, lambda rows: DenseSolver(model, data.subset(rows), backend)
         )
 
     def variance(self, points: Points) -> np.ndarray:

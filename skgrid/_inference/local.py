@@ -21,6 +21,8 @@ from .._model.defaults import leaves
 from .._tables.keys import Keys, distinct_rows, members_of
 from .search import Index, Metric
 
+N_CYCLES = 6
+"""A periodic kernel's window reaches this many cycles to each side."""
 MOST_HALVINGS = 8
 
 
@@ -74,8 +76,6 @@ class LocalVariance:
     shared: bool = True
     """False gives each point its own window. In many dimensions, neighbours share too little."""
     n_jobs: int | None = None
-    n_cycles: int = 6
-    """A periodic kernel's window reaches this many cycles to each side."""
 
     def variance(self, points: Any) -> np.ndarray:
         variance = np.empty(len(points))
@@ -136,7 +136,7 @@ class LocalVariance:
         for period in self._periods:
             # Beyond the data, count from the nearest cycle that has any.
             first = np.round((self.sites.clip(centres) - centres) @ period.T / np.sum(period**2))
-            for cycle in range(-self.n_cycles, self.n_cycles + 1):
+            for cycle in range(-N_CYCLES, N_CYCLES + 1):
                 found.append(self.sites.nearest(centres + (first + cycle) * period, self._fewest))
         return np.hstack(found)
 

@@ -13,10 +13,15 @@ import scipy.fft
 import scipy.spatial.distance
 from array_api_compat import is_cupy_array, is_numpy_array
 
+from skgrid._linalg.threads import in_background
+
 from . import cuda
 from .threads import allowed_threads
 
 Array = Any
+
+SLOW_FACTORISATION = 1_500
+"""With this many rows, a factorisation can take a second."""
 
 
 def namespace(array: Array) -> Any:
@@ -136,11 +141,25 @@ def row_dots(left: Array, right: Array) -> Array:
 # So factorisations stay within the array library.
 
 
+def _interruptible(name: str, matrix: Array, *rest: Array) -> Any:
+    """Call a function of ``linalg``. LAPACK is deaf to Ctrl-C, so a long call gets a thread."""
+    function = getattr(namespace(matrix).linalg, name)
+    if is_numpy_array(matrix) and matrix.shape[-1] >= SLOW_FACTORISATION:
+        return in_background(lambda first: function(first, *rest), matrix)
+    return function(matrix, *rest)
+
+
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """Return the rising eigenvalues of a symmetric matrix, and its eigenvectors as columns."""
+    values, vectors = _interruptible("eigh", matrix)
+    return values, vectors
+
+
 def _checked(name: str, matrix: Array, *rest: Array) -> Array:
     """Call a function of ``linalg``, which raises ``LinAlgError`` on failure in any library."""
     xp = namespace(matrix)
     with cuda.raising_linalg_errors() if is_cupy_array(matrix) else contextlib.nullcontext():
-        result = getattr(xp.linalg, name)(matrix, *rest)
+        result = _interruptible(name, matrix, *rest)
     telling = xp.linalg.diagonal(result) if name == "cholesky" else result
     if not np.isfinite(total(telling)):
         raise np.linalg.LinAlgError("The matrix is singular, or not positive definite.")
@@ -207,7 +226,7 @@ def covariance_root(matrix: Array) -> Array:
     for jitter in (1e-13, 1e-11, 1e-9):
         with contextlib.suppress(np.linalg.LinAlgError):
             return cholesky(add_diagonal(matrix, jitter * variances))
-    values, vectors = xp.linalg.eigh(matrix)
+    values, vectors = eigh(matrix)
     return vectors * xp.sqrt(clamp(values, 0.0, None))
 
 

@@ -7,6 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from skgrid._linalg.reporting import tracked
+from skgrid._linalg.threads import stop_if_abandoned
+
 from .backend import Array, Backend, clamp, row_dots, to_host
 from .operators import Operator
 
@@ -65,10 +68,11 @@ def conjugate_gradients(
         smoothed, energy, size = precondition(residual)
     direction = xp.asarray(smoothed, copy=True)
 
-    for n_iter in range(max_iter + 1):
+    for n_iter in tracked(range(max_iter + 1), "iterations"):
         active = size > goal
         if n_iter == max_iter or not to_host(xp.any(active)):
             break
+        stop_if_abandoned()
         del smoothed  # The product is the peak of memory, so it gets all the room there is.
         image = operator @ direction
         step = safe_ratio(energy, row_dots(direction, image), active)

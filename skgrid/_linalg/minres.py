@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from skgrid._linalg.reporting import tracked
+
 from .backend import Array, Backend, clamp, row_dots, to_host
 from .cg import Solve, safe_ratio
 from .operators import Operator
@@ -31,7 +33,7 @@ def minimal_residual(
     direction = smoothed
     image = operator @ smoothed
     energy = row_dots(smoothed, image)
-    for n_iter in range(max_iter + 1):
+    for n_iter in tracked(range(max_iter + 1), "iterations"):
         active = size > goal
         if n_iter == max_iter or not to_host(xp.any(active)):
             break

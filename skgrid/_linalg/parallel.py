@@ -8,6 +8,8 @@ from typing import Any, TypeVar
 
 from joblib import Parallel, delayed
 
+from skgrid._linalg.reporting import tracked
+
 T = TypeVar("T")
 
 
@@ -24,4 +26,4 @@ def in_parallel(
         pool = Parallel(n_jobs, prefer="threads", return_as="generator")
     except ValueError:  # Such a backend can neither stream results nor send our jobs.
         pool = Parallel(n_jobs, backend="threading", return_as="generator")
-    return pool(jobs)
+    return iter(tracked(pool(jobs), "chunks"))

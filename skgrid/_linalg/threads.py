@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
@@ -15,9 +15,12 @@ from typing import Any, TypeVar
 from joblib import cpu_count
 from threadpoolctl import ThreadpoolController
 
+from skgrid._linalg.reporting import tracked
+
 T = TypeVar("T")
 
 _lock = threading.Lock()
+_worker = threading.local()
 _holders: list[Any] = []
 _controller = cache(ThreadpoolController)
 
@@ -64,6 +67,33 @@ def in_threads(job: Callable[[Any], T], parts: Sequence[Any], n_jobs: int | None
     count = max(1, n_jobs if n_jobs > 0 else cpu_count() + 1 + n_jobs)
     with one_blas_thread():
         if count == 1:
-            return [job(part) for part in parts]
-        with ThreadPoolExecutor(count) as pool:
-            return list(pool.map(job, parts))
+            return [job(part) for part in tracked(parts, "blocks", len(parts))]
+        return _in_pool(job, parts, count)
+
+
+def in_background(job: Callable[[Any], T], argument: Any) -> T:
+    """Run one long call to a library in a thread, so that this one is free to hear Ctrl-C."""
+    return _in_pool(job, [argument], 1)[0]
+
+
+def stop_if_abandoned() -> None:
+    """End this thread's job if its caller was interrupted. A long loop calls it at each turn."""
+    if any(event.is_set() for event in getattr(_worker, "abandoned", ())):
+        raise CancelledError
+
+
+def _in_pool(job: Callable[[Any], T], parts: Sequence[Any], n_threads: int) -> list[T]:
+    """After an error or Ctrl-C, return at once, and leave the running jobs to wind up."""
+    abandoned = threading.Event()
+    events = (*getattr(_worker, "abandoned", ()), abandoned)
+    pool = ThreadPoolExecutor(
+        n_threads, initializer=setattr, initargs=(_worker, "abandoned", events)
+    )
+    try:
+        results = list(tracked(pool.map(job, parts), "blocks", len(parts)))
+    except BaseException:
+        abandoned.set()
+        pool.shutdown(wait=False, cancel_futures=True)
+        raise
+    pool.shutdown()
+    return results

@@ -15,8 +15,12 @@ import scipy.linalg
 from sklearn.gaussian_process import kernels as sk
 
 MOST_STATES = 9
-NILPOTENT = {1: [[0]], 2: [[1, 1], [-1, -1]], 3: [[1, 1, 0], [0, 1, 1], [-1, -3, -2]]}
-WITH_VALUE = {1: [1], 2: [1, 0], 3: [1, 0, -1 / 3]}
+NILPOTENT: dict[int, list[list[int]]] = {
+    1: [[0]],
+    2: [[1, 1], [-1, -1]],
+    3: [[1, 1, 0], [0, 1, 1], [-1, -3, -2]],
+}
+WITH_VALUE: dict[int, list[float]] = {1: [1], 2: [1, 0], 3: [1, 0, -1 / 3]}
 """The covariance of each state with the value, for a kernel of unit variance."""
 
 

@@ -33,7 +33,9 @@ def _round(problem: Problem, model: LatentModel, size: int, count: int) -> Stage
     rows = problem.order[:size]
     local = problem.local(model, rows, count, problem.objective)
     objective = partial(problem.slope, rows=rows, local=local)
-    return Stage(objective, len(rows), max(0.1, 2e-3 * len(rows)))
+    # The optimum of a sample is only near that of all the rows, so it needs less polish.
+    gain_per_row = 2e-3 if len(rows) < len(problem.data) else 5e-4
+    return Stage(objective, len(rows), max(0.1, gain_per_row * len(rows)))
 
 
 def learn_in_rounds(

@@ -57,6 +57,8 @@ TREE_FROM_POINTS = 1_000
 """From this many points and queries, a neighbour search may build a k-d tree."""
 COMPILED_FROM_ENTRIES = 50_000
 """From this many entries at a time, kernels and local solves on the CPU run as compiled loops."""
+MOST_JOINT_DRAWS = 5_000
+"""Off a grid, ``sample_y`` draws more values than this a block at a time, given those nearby."""
 SOFTKI_SAMPLE_ROWS = 131_072
 """Past this many rows of an array, ``SoftKIGP`` learns on a sample of them."""
 
@@ -90,6 +92,18 @@ ALWAYS_MOVE_FROM = 10
 """With fewer rows for each point, moving the points must beat leaving them in place."""
 ROWS_WITHOUT_COORDINATES = 1_000
 """``GridImputer`` learns how columns covary from this many rows, if it has no coordinates."""
+FEWEST_FOR_PILOT = 100
+"""With fewer observations, no pilot looks for a better default kernel or varying noise."""
+MOST_PILOT_COLUMNS = 6
+"""Nor does one with more columns of numbers, where a patch cannot tell noise from signal."""
+MOST_ROWS_FOR_ANY_TREND = 1_000
+"""With more, ``trend="auto"`` tries only time, and the covariates that would destroy a grid."""
+MOST_CELLS_FOR_VARYING_NOISE = 5_000
+"""With more observed cells, ``noise_model="auto"`` is constant on a grid, which keeps it fast."""
+MOST_ROWS_FOR_COVARIATES_IN_KERNEL = 2_000
+"""Up to here, a table gives up its grid if its covariates clearly do more than a trend can."""
+MOST_ROWS_FOR_AUTO_EXACT = 3_000
+"""``AutoGP`` takes ``ExactGP`` for up to this many distinct rows that form no grid."""
 
 # Past these, a job is refused.
 
@@ -107,25 +121,3 @@ MOST_LAZY_ROWS = 200_000
 """The most rows of ``ExactGP``, unless an engine is named."""
 MOST_OUTPUTS = 500
 """The most outputs of ``LargeLinearGP``."""
-
-
-FEWEST_FOR_PILOT = 100
-"""With fewer observations, no pilot looks for a better default kernel or varying noise."""
-MOST_PILOT_COLUMNS = 6
-"""Nor does one with more columns of numbers, where a patch cannot tell noise from signal."""
-MOST_ROWS_FOR_ANY_TREND = 1_000
-"""With more, ``trend="auto"`` tries only time, and the covariates that would destroy a grid."""
-MOST_CELLS_FOR_VARYING_NOISE = 5_000
-"""With more observed cells, ``noise_model="auto"`` is constant on a grid, which keeps it fast."""
-
-
-MOST_ROWS_FOR_COVARIATES_IN_KERNEL = 2_000
-"""Up to here, a table gives up its grid if its covariates clearly do more than a trend can."""
-
-
-MOST_JOINT_DRAWS = 5_000
-"""Off a grid, ``sample_y`` draws more values than this a block at a time, given those nearby."""
-
-
-MOST_ROWS_FOR_AUTO_EXACT = 3_000
-"""``AutoGP`` takes ``ExactGP`` for up to this many distinct rows that form no grid."""

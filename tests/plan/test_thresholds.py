@@ -49,6 +49,11 @@ def imputed(model):
     return np.array([model.fit_transform(table)[holes], model.transform_std(table)[holes]])
 
 
+def as_one_series(model):
+    line = [[30], [1]]
+    return np.array(model.fit(X @ line, y).predict(GAPS @ line, return_std=True))
+
+
 def two_outputs(model):
     other = np.sin(np.arange(len(X)) ** 2) / 10 + np.sin(X[:, 1] / 2 + X[:, 0] / 2)
     return np.array(model.fit(X, np.c_[y, other]).predict(GAPS, return_std=True))[..., 0]
@@ -86,6 +91,10 @@ CASES = {
     "FFT_FROM_LEVELS": Sides(LatentKroneckerGP(**GIVEN)),
     "JOINT_FFT_FROM_LEVELS": Sides(GappyGridGP(separable=False, **GIVEN), error=0.01),
     "MOST_LEVELS": Sides(LatentKroneckerGP(**GIVEN), (20, NEVER), 0.01),
+    "MIRROR_FROM_LEVELS": Sides(clone(FILL).set_params(n_samples=200), (2, NEVER), SAMPLED),
+    "LEARN_ON_ALL_LEVELS": Sides(LatentKroneckerGP(Matern(2.0), solver="fill"), error=RELEARNED),
+    "STATE_SPACE_FROM_ROWS": Sides(ExactGP(**GIVEN), error=1e-6, run=as_one_series),
+    "COMPILED_FROM_ENTRIES": Sides(NearestNeighborGP(n_neighbors=20), error=1e-5),
     "SINGLE_PRECISION_FROM": Sides(clone(FILL).set_params(n_samples=200), error=0.01),
     "STREAM_FROM_CELLS": Sides(GappyGridGP(n_samples=300, **GIVEN), error=SAMPLED, run=from_array),
     "MOST_EXACT_CORRECTIONS": Sides(FILL, error=SAMPLED),
@@ -138,6 +147,8 @@ ELSEWHERE = {
     "MOST_ROWS_FOR_ANY_TREND": "base/test_kriging.py",
     "MOST_CELLS_FOR_VARYING_NOISE": "base/test_kriging.py",
     "MOST_ROWS_FOR_COVARIATES_IN_KERNEL": "base/test_kriging.py",
+    "HOLES_FROM_CELLS": "grid/test_holes.py",
+    "SKIP_DARK_FROM_CELLS": "grid/test_holes.py",
     "FEWEST_FOR_PANEL": "grid/test_panel.py",
     "MOST_PANEL_SERIES": "grid/test_panel.py",
     "RACE_FROM_ROWS": "exact/test_exact.py",
@@ -149,6 +160,7 @@ ELSEWHERE = {
 @pytest.fixture
 def run(monkeypatch):
     monkeypatch.setattr("skgrid._grid.learning.parts.FIRST_CELLS", 100)
+    monkeypatch.setattr("skgrid._grid.learning.parts.STRETCH_LEVELS", 12)
     monkeypatch.setattr("skgrid._exact.learning.PATCH_ROWS", 120)
     monkeypatch.setattr("skgrid._exact.lazy.VARIANCE_NEIGHBORS", 100)
 

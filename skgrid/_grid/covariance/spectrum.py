@@ -14,6 +14,8 @@ from typing import Literal
 
 import numpy as np
 
+from skgrid._linalg.backend import eigh
+
 from ..._linalg.backend import (
     Array,
     Backend,
@@ -63,7 +65,7 @@ class AxisSpectrum:
 
     def _diagonalize(self, signal: Array) -> None:
         both = Kronecker((self.whitener, self.whitener))
-        values, self.rotation = self.backend.xp.linalg.eigh((both @ signal[None, ...])[0, ...])
+        values, self.rotation = eigh((both @ signal[None, ...])[0, ...])
         self.basis = multiply_along(both.T.factors[0], self.rotation, 0)
         # Kernel matrices have no negative eigenvalues, except by rounding.
         self.values = clamp(values, 0.0, None)

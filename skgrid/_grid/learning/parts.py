@@ -53,14 +53,14 @@ def stages_of(grid: Grid, plan: Plan) -> Iterator[Parts]:
     if not dense:
         first = int(first / min(1.0, 2 * (1 - grid.gap_share)))
     count = min(3, round(math.log(size / first, GROWTH))) if size > first else 0
-    ranks = rng.permutation(len(grid)) if dense else None
+    ranks = rng.permutation(len(grid) if dense else 0)
     orders = [rng.permutation(length) for length in grid.shape]
     if dense and size > thresholds.FRESH_CURVATURE_UP_TO:
         yield [grid.subset(ranks < first)]
         yield _dense_patches(grid, rng)
         return
     for target in np.geomspace(first, size, count + 1)[:-1]:
-        part = grid.subset(window(grid, target, orders) if ranks is None else ranks < target)
+        part = grid.subset(ranks < target if dense else window(grid, target, orders))
         if len(part) >= 100:
             yield [part]
     yield [grid]

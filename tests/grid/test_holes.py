@@ -1,0 +1,63 @@
+"""Grids with large holes, or with cells that are never seen, against the dense solver."""
+
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.ndimage import gaussian_filter
+from sklearn.gaussian_process.kernels import Matern
+
+from skgrid import LatentKroneckerGP
+from skgrid._inference.dense import DenseSolver
+from skgrid._linalg.backend import Backend
+from skgrid._plan import thresholds
+
+SHAPE = (24, 26, 4)
+X = np.indices(SHAPE).reshape(3, -1).T.astype(float)
+RNG = np.random.default_rng(0)
+FIELD = (gaussian_filter(RNG.normal(size=SHAPE), (3, 3, 1)) * 20).ravel()
+y = FIELD + 0.05 * RNG.normal(size=len(X))
+CLOUD = np.hypot(X[:, 0] - 8 - 2 * X[:, 2], X[:, 1] - 12) < 7
+
+
+def test_large_holes_go_by_neighbours_and_stay_exact(monkeypatch):
+    monkeypatch.setattr("skgrid._grid.learning.holes.TRIAL_ITERATIONS", 3)
+    usual = LatentKroneckerGP().fit(X[~CLOUD], y[~CLOUD])
+    monkeypatch.setattr(thresholds, "HOLES_FROM_CELLS", 0)
+    gp = LatentKroneckerGP().fit(X[~CLOUD], y[~CLOUD])
+    assert "guided by neighbours" in gp.summary()
+    assert "guided by neighbours" not in usual.summary()
+
+    asked = np.r_[X[CLOUD][::5], X[::97] + 0.3]
+    mean, std = pickle.loads(pickle.dumps(gp)).predict(asked, return_std=True)
+    state = gp._state
+    dense = DenseSolver(state["model"], state["data"], Backend())
+    points = dense.locate(asked, [0])
+    exact_mean, variance = dense.moments(points, True)
+    exact_mean, exact_std = state["target_map"].moments(
+        exact_mean[:, None], (variance + dense.white(points))[:, None]
+    )
+    assert_allclose(mean, exact_mean[:, 0], atol=0.02 * exact_std.min())
+    ratios = std / exact_std[:, 0]
+    # A window of the data can only widen an error bar.
+    assert ratios.min() > 0.999
+    assert np.median(ratios) < 1.1
+    assert np.mean(np.abs(mean - usual.predict(asked)) / std) < 0.3
+
+
+@pytest.mark.parametrize("cells", [0, 10**9])
+def test_error_bars_are_right_on_and_off_the_land(cells, monkeypatch):
+    monkeypatch.setattr(thresholds, "SKIP_DARK_FROM_CELLS", cells)
+    monkeypatch.setattr(thresholds, "MOST_EXACT_CORRECTIONS", 0)
+    land = (X[:, 0] < 7) & (X[:, 1] < 9)
+    gaps = land | (np.random.default_rng(1).random(len(X)) < 0.2)
+    given = {"kernel": Matern(4.0), "noise": 0.01, "optimizer": None}
+    fill, dense = (
+        LatentKroneckerGP(solver=solver, **given).fit(X[~gaps], y[~gaps])
+        for solver in ("fill", "dense")
+    )
+    for asked in (X[gaps & ~land], X[land]):
+        found, exact = (gp.predict(asked, return_std=True)[1] for gp in (fill, dense))
+        assert np.sqrt(np.mean((found / exact - 1) ** 2)) < 0.05
+    assert ("_quick_gaps" in vars(fill._posterior.method)) == (cells == 0)
