@@ -77,6 +77,12 @@ def long_table(name: str, mask: str, folder: Path) -> Split:
     return split(X, np.where(used, table[target], np.nan), test)
 
 
+def first_fold(name: str, folder: Path) -> Split:
+    table = pd.read_csv(folder / f"{name}.csv.gz")
+    test = table.pop("fold").to_numpy() == 0
+    return split(table.iloc[:, :-1], table.iloc[:, -1].to_numpy(), test)
+
+
 def outputs(name: str, inputs: str, folder: Path) -> Split:
     """A wide table: every row is in both halves, with NaN for the other half's cells."""
     data = np.load(folder / f"{name}.npz")
@@ -130,6 +136,7 @@ DATA: dict[str, Callable[[Path], Split]] = {
     **{f"hangzhou_{m}": partial(long_table, "hangzhou_metro", f"test_{m}") for m in METRO},
     **{name: partial(long_table, name, "test") for name in SURVEYS},
     **{name: partial(simulated, name) for name in HARD_SHAPES},
+    "meuse_zinc": partial(first_fold, "meuse_zinc"),
     "noaa_stations": stations,
     "noaa_by_year": stations_by_year,
     "fx2007": partial(outputs, "fx2007", "t"),

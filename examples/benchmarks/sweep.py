@@ -67,7 +67,8 @@ def growth(shape: Shape) -> str:
     (large, n_large, coverage), large_peak = isolated(timed, tenfold(shape))
     return (
         f"{n_small:7,} rows {small:5.1f} s, {n_large:8,} rows {large:5.1f} s {large_peak:.2f} GB, "
-        f"coverage {coverage:.3f}: time × {large / small:.1f}, memory × {large_peak / small_peak:.1f}"
+        f"coverage {coverage:.3f}: time × {large / small:.1f}, "
+        f"memory × {large_peak / small_peak:.1f}"
     )
 
 

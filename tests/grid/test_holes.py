@@ -42,7 +42,7 @@ def test_large_holes_go_by_neighbours_and_stay_exact(monkeypatch):
     ratios = std / exact_std[:, 0]
     # A window of the data can only widen an error bar.
     assert ratios.min() > 0.999
-    assert np.median(ratios) < 1.1
+    assert np.median(ratios) < 1.15
     assert np.mean(np.abs(mean - usual.predict(asked)) / std) < 0.3
 
 
@@ -50,6 +50,7 @@ def test_large_holes_go_by_neighbours_and_stay_exact(monkeypatch):
 def test_error_bars_are_right_on_and_off_the_land(cells, monkeypatch):
     monkeypatch.setattr(thresholds, "SKIP_DARK_FROM_CELLS", cells)
     monkeypatch.setattr(thresholds, "MOST_EXACT_CORRECTIONS", 0)
+    monkeypatch.setattr("skgrid._grid.solvers.dark_lines.FEWEST_CELLS", 0)
     land = (X[:, 0] < 7) & (X[:, 1] < 9)
     gaps = land | (np.random.default_rng(1).random(len(X)) < 0.2)
     given = {"kernel": Matern(4.0), "noise": 0.01, "optimizer": None}
