@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from cases import Split
 from measure import isolated
 from scipy.signal import lfilter
 from sklearn.gaussian_process.kernels import RBF, Matern
@@ -88,17 +89,24 @@ def weather(n_sites: int, n_steps: int, rng: np.random.Generator) -> tuple[np.nd
     return X, (waves / waves.std() + 0.1 * rng.normal(size=waves.shape)).ravel()
 
 
-def series(n_sites: int, n_steps: int, spread: bool) -> str:
-    """Learn and predict scattered sites over time, with noise of 0.1 and 30% gaps."""
+def weather_table(n_sites: int, n_steps: int) -> Split:
+    """Scattered sites over time, with 30% of the cells and a few whole steps held out."""
     rng = np.random.default_rng(0)
     X, y = weather(n_sites, n_steps, rng)
     hidden = (rng.random(len(y)) < 0.3) | (X[:, 2] % 1000 == 500)
+    return Split(X[~hidden], y[~hidden], X[hidden], y[hidden])
+
+
+def series(n_sites: int, n_steps: int, spread: bool) -> str:
+    """Learn and predict a `weather_table`."""
+    split = weather_table(n_sites, n_steps)
     start = time.perf_counter()
-    model = LatentKroneckerGP().fit(X[~hidden], y[~hidden])
-    found = model.predict(X[hidden], return_std=spread)
-    seconds, errors = time.perf_counter() - start, (found[0] if spread else found) - y[hidden]
+    model = LatentKroneckerGP().fit(split.X_train, split.y_train)
+    found = model.predict(split.X_test, return_std=spread)
+    seconds = time.perf_counter() - start
+    errors = (found[0] if spread else found) - split.y_test
     text = f"{seconds:.0f} s, RMSE {np.sqrt(np.mean(errors**2)):.4f}"
-    return text + (f", coverage {metrics.coverage(y[hidden], *found):.3f}" if spread else "")
+    return text + (f", coverage {metrics.coverage(split.y_test, *found):.3f}" if spread else "")
 
 
 def many_sites(n_sites: int, n_steps: int) -> str:
@@ -136,22 +144,29 @@ def many_outputs(n_rows: int) -> str:
     )
 
 
-def scattered(model: Callable[[], Any], n_rows: int, n_columns: int) -> str:
-    """Fit a smooth function of ten columns or of ten mixtures of them, with noise of 0.1."""
+def scattered_table(n_rows: int, n_columns: int) -> Split:
+    """A smooth function of ten columns or of ten mixtures of them, with noise of 0.1."""
     rng = np.random.default_rng(0)
     X = hidden = rng.standard_normal((n_rows + 2000, 10))
     if n_columns != 10:
         X = hidden @ rng.normal(size=(10, n_columns)) + rng.normal(0, 0.01, (len(X), n_columns))
     y = np.sin(hidden / 2 + np.roll(hidden, 1, axis=1) / 3).sum(axis=1) / 2
     y += rng.normal(0, 0.1, len(y))
-    del hidden
+    return Split(X[:n_rows], y[:n_rows], X[n_rows:], y[n_rows:])
+
+
+def scattered(model: Callable[[], Any], n_rows: int, n_columns: int) -> str:
+    """Fit and predict a `scattered_table`."""
+    split = scattered_table(n_rows, n_columns)
     start = time.perf_counter()
-    fitted = model().fit(X[:n_rows], y[:n_rows])
-    seconds, (mean, std) = time.perf_counter() - start, fitted.predict(X[n_rows:], return_std=True)
+    fitted = model().fit(split.X_train, split.y_train)
+    seconds = time.perf_counter() - start
+    mean, std = fitted.predict(split.X_test, return_std=True)
     return (
         f"{seconds:.0f} s to fit, {time.perf_counter() - start - seconds:.0f} s to predict, RMSE "
-        f"{np.std(mean - y[n_rows:]):.4f}, coverage {metrics.coverage(y[n_rows:], mean, std):.3f}, "
-        f"{X.nbytes / 1e9:.2f} GB of data"
+        f"{np.std(mean - split.y_test):.4f}, "
+        f"coverage {metrics.coverage(split.y_test, mean, std):.3f}, "
+        f"{split.X_train.nbytes / 1e9:.2f} GB of data"
     )
 
 
@@ -244,6 +259,13 @@ def gap_sweep() -> str:
     table["auto / best"] = table["auto"] / table[solvers[:-1]].min(axis=1)
     return f"\n{table.round(3)}\n"
 
+
+TABLES: dict[str, tuple[Any, Callable[[], Split]]] = {
+    "sites_5000": (LatentKroneckerGP, partial(weather_table, 5000, 1000)),
+    "nn_1m": (NearestNeighborGP, partial(scattered_table, 1_000_000, 10)),
+    "softki_long": (SoftKIGP, partial(scattered_table, 1_800_000, 11)),
+}
+"""The estimator and the data of the cases that ``device.py`` runs too."""
 
 CASES: dict[str, Callable[[], str]] = {
     "read_1m": partial(reading, 1000, 1000, 4),

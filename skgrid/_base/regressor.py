@@ -199,6 +199,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, Fitted):
             8 * count**2 * (4 + 3 * posterior.n_outputs),
             f"return_cov for {count:,} rows",
             "Ask for fewer rows at a time, or use return_std=True or sample_y.",
+            on_host=True,
         )
         outputs = range(posterior.n_outputs)
         stack = np.stack([posterior.consistent_covariance(inputs, [j]) for j in outputs], axis=-1)
@@ -289,7 +290,10 @@ class Regressor(MultiOutputMixin, RegressorMixin, Fitted):
         rng = np.random.default_rng(seed_from(random_state))
         size = frame.shape[0] * len(target_map.scale) * n_samples
         require_memory(
-            24 * size, f"Drawing {size:,} values", "Lower n_samples, or pass fewer rows."
+            24 * size,
+            f"Drawing {size:,} values",
+            "Lower n_samples, or pass fewer rows.",
+            on_host=True,
         )
         inputs = schema.encode(frame)
         draws = self._posterior.sample(inputs, int(n_samples), rng)

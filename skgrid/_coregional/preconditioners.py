@@ -9,7 +9,8 @@ import scipy.linalg
 import scipy.sparse
 
 from .._linalg.backend import Array, Backend, add_diagonal, cholesky, invert_lower
-from .._linalg.sparse import BandedInverse, Sparse
+from .._linalg.banded import BandedInverse
+from .._linalg.sparse import Sparse
 from .._linalg.toeplitz import positive_spectrum
 from .representations import BlockToeplitz, Spectra
 

@@ -19,6 +19,7 @@ from .._model.defaults import column_spreads, length_scales, mapped_parts, seaso
 from .._plan import thresholds
 from .._tables.keys import Keys, members_of
 from ..kernels._evaluate import evaluate
+from .sweep import Sweep, lifted, nearest_columns
 
 TREE_PENALTY = 12
 """A distance inside a tree costs about this many of those in a brute-force matrix product."""
@@ -79,11 +80,12 @@ def _label_distance(kernel: Kernel, rows: np.ndarray, column: int) -> float:
 
 
 class Index:
-    """Nearest neighbours among some points, by tree or by brute force."""
+    """Nearest neighbours among some points, by tree, by a sweep on a device, or by brute force."""
 
     def __init__(self, points: np.ndarray, backend: Backend, n_queries: float = np.inf) -> None:
         # Without this nudge, ties would be broken by how the queries are batched.
-        widest = np.unique(points[:, points[:: 1 + len(points) // 999].std(axis=0).argmax()])
+        self.widest = int(points[:: 1 + len(points) // 999].std(axis=0).argmax())
+        widest = np.unique(points[:, self.widest])
         step = np.median(np.diff(widest)) if len(widest) > 1 else 1.0
         self.points = points + 1e-3 * step * np.random.default_rng(0).random(
             points.shape, np.float32
@@ -116,10 +118,11 @@ class Index:
 
     @cached_property
     def _lifted(self) -> Array:
-        """Columns ``(−2x, |x|²)``. Times ``(q, 1)``, they rank points by distance from ``q``."""
-        points = self.on_device
-        xp = self.backend.xp
-        return xp.concat([-2 * points.mT, xp.vecdot(points, points)[None, :]])
+        return lifted(self.on_device)
+
+    @cached_property
+    def _sweep(self) -> Sweep:
+        return Sweep(self.points, self.widest, self.backend)
 
     def query(self, queries: np.ndarray, count: int) -> np.ndarray:
         """Return the positions of up to ``count`` points for each query, nearest first."""
@@ -127,16 +130,16 @@ class Index:
         count = min(count, size)
         backend = self.backend
         on_host = backend.xp is np
+        if not on_host and size >= thresholds.TREE_FROM_POINTS:
+            return self._sweep.query(queries, count)
         tree = self.tree if on_host else None
 
         def search(some: slice) -> np.ndarray:
             if tree is not None:
                 return tree.query(queries[some], count)[1].reshape(-1, count)
-            if size < thresholds.TREE_FROM_POINTS:
-                distances = squared_distances(backend.array(queries[some]), self.on_device)
-            else:
-                lifted = np.column_stack([queries[some], np.ones(some.stop - some.start)])
-                distances = backend.array(lifted) @ self._lifted
+            if size >= thresholds.TREE_FROM_POINTS:
+                return nearest_columns(queries[some], self._lifted, count)
+            distances = squared_distances(backend.array(queries[some]), self.on_device)
             return to_host(smallest(distances, count))
 
         step = 512 if tree else max(16, (2**20 if on_host else 2**25) // size)

@@ -45,7 +45,10 @@ def settle_trend(table: Table, columns: list[int], search: bool, constant: bool)
         return None
     count = (1 + len(needed) + len(optional)) * table.n_outputs
     require_memory(
-        32.0 * count * len(table.values), f"A trend of {count:,} terms", "Give trend fewer columns."
+        32.0 * count * len(table.values),
+        f"A trend of {count:,} terms",
+        "Give trend fewer columns.",
+        on_host=True,
     )
     basis = Basis.of(needed + optional, table.inputs)
     if table.n_outputs > 1:

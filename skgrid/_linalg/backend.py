@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -26,7 +26,11 @@ SLOW_FACTORISATION = 1_500
 
 def namespace(array: Array) -> Any:
     """Return the Array API functions that go with ``array``."""
-    return np if isinstance(array, np.ndarray) else array_api_compat.array_namespace(array)
+    return (
+        np
+        if isinstance(array, np.ndarray | np.generic)
+        else array_api_compat.array_namespace(array)
+    )
 
 
 @dataclass(frozen=True)
@@ -124,6 +128,12 @@ def total(array: Array) -> float:
     return float(to_host(xp.sum(array, dtype=xp.float64)))
 
 
+def totals(arrays: Iterable[Array]) -> np.ndarray:
+    """Return the `total` of each array, with one wait for the device in all."""
+    sums = [namespace(array).sum(array, dtype=namespace(array).float64) for array in arrays]
+    return to_host(namespace(sums[0]).stack(sums)) if sums else np.zeros(0)
+
+
 def row_dots(left: Array, right: Array) -> Array:
     """Return the inner product of each pair of vectors in two batches."""
     xp = namespace(left)
@@ -133,6 +143,8 @@ def row_dots(left: Array, right: Array) -> Array:
     # A long sum in single precision stops growing, so it goes in pieces.
     length = left.shape[1]
     step = 2**20
+    if length <= step:
+        return xp.vecdot(left, right)
     pieces = (slice(start, min(start + step, length)) for start in range(0, length, step))
     return sum(xp.vecdot(left[:, piece], right[:, piece]) for piece in pieces)
 
@@ -188,7 +200,8 @@ def invert_lower(factor: Array) -> Array:
 
 
 def _invert_block(factor: Array, result: Array, start: int, stop: int) -> None:
-    if stop - start <= 64:
+    # On a device a call costs more than the arithmetic that halving saves.
+    if stop - start <= (64 if is_numpy_array(factor) else 1024):
         # The transpose is upper triangular, so elimination does not pivot, and cannot fail.
         block = factor[start:stop, start:stop].mT
         result[start:stop, start:stop] = namespace(factor).linalg.inv(block).mT
@@ -204,7 +217,7 @@ def solve_lower(factor: Array, columns: Array) -> Array:
     """Return ``L⁻¹ B`` for a lower triangular ``L``, by halves, so that the work is products."""
     xp = namespace(factor)
     half = factor.shape[0] // 2
-    if half <= 32:
+    if half <= (32 if is_numpy_array(factor) else 512):
         if columns.shape[1] < half:
             return xp.linalg.solve(factor, columns)
         return invert_lower(factor) @ columns
@@ -253,8 +266,11 @@ def squared_distances(left: Array, right: Array) -> Array:
     n_columns = left.shape[-1]
     if is_numpy_array(left) and left.ndim == 2 and left.dtype == np.float64 and n_columns <= 16:
         return scipy.spatial.distance.cdist(left, right, "sqeuclidean")
-    if n_columns <= 2:
-        return sum((left[..., :, None, j] - right[..., None, :, j]) ** 2 for j in range(n_columns))
+    if 1 <= n_columns <= 2:
+        squares = (left[..., :, None, 0] - right[..., None, :, 0]) ** 2
+        if n_columns == 2:
+            squares += (left[..., :, None, 1] - right[..., None, :, 1]) ** 2
+        return squares
     # With the lengths as two more columns, one product makes the whole matrix.
     first, second = (xp.vecdot(rows, rows)[..., None] for rows in (left, right))
     squares = xp.abs(  # Cancellation can leave a tiny negative number.

@@ -10,7 +10,8 @@ import numpy as np
 from skgrid._linalg.reporting import tracked
 from skgrid._linalg.threads import stop_if_abandoned
 
-from .backend import Array, Backend, clamp, row_dots, to_host
+from .backend import Array, Backend, clamp, namespace, row_dots
+from .convergence import Convergence
 from .operators import Operator
 
 
@@ -41,7 +42,7 @@ def conjugate_gradients(
     start: Array | None = None,
     metric: Operator | None = None,
     unit: float = np.inf,
-    history: list[tuple[np.ndarray, np.ndarray]] | None = None,
+    history: list[tuple[Array, Array]] | None = None,
 ) -> Solve:
     """Solve ``A x = b`` for each row ``b`` of ``rhs``, with ``A`` positive definite.
 
@@ -68,10 +69,11 @@ def conjugate_gradients(
         smoothed, energy, size = precondition(residual)
     direction = xp.asarray(smoothed, copy=True)
 
+    convergence = Convergence(size, goal, max_iter)
     for n_iter in tracked(range(max_iter + 1), "iterations"):
-        active = size > goal
-        if n_iter == max_iter or not to_host(xp.any(active)):
+        if convergence.says_stop(n_iter, size):
             break
+        active = size > goal
         stop_if_abandoned()
         del smoothed  # The product is the peak of memory, so it gets all the room there is.
         image = operator @ direction
@@ -85,15 +87,10 @@ def conjugate_gradients(
         direction *= weight[:, None]
         direction += smoothed
         if history is not None:
-            history.append((to_host(step), to_host(weight)))
-    # Asked this way round, a NaN counts as a failure.
-    return Solve(solution, n_iter, bool(to_host(xp.all(size <= goal))))
+            history.append((step, weight))
+    return Solve(solution, n_iter, convergence.reached)
 
 
 def safe_ratio(top: Array, bottom: Array, active: Array) -> Array:
     """Divide, but give zero for the rows that have converged or broken down."""
-    xp = Backend.of(top).xp
-    usable = active & (bottom > 0)
-    return xp.where(
-        usable, top / xp.where(usable, bottom, xp.ones_like(bottom)), xp.zeros_like(top)
-    )
+    return top / namespace(top).where(active & (bottom > 0), bottom, np.inf)

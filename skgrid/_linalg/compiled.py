@@ -68,6 +68,28 @@ def matern(nu: float, cap: float, squares: np.ndarray, matrix: np.ndarray) -> No
 
 
 @compiled
+def matern_between(nu: float, left: np.ndarray, right: np.ndarray, matrix: np.ndarray) -> None:
+    """Write the Matérn kernel between the rows of ``left`` and the columns of ``right``."""
+    linear = 1.0 if nu > 1 else 0.0
+    quadratic = 1 / 3 if nu > 2 else 0.0
+    for i in range(left.shape[0]):
+        row = matrix[i]
+        row[:] = 0.0
+        for k in range(left.shape[1]):
+            place = left[i, k]
+            others = right[k]
+            for j in range(row.size):
+                row[j] += (place - others[j]) ** 2
+        if nu == math.inf:
+            for j in range(row.size):
+                row[j] = _decay(min(row[j] / 2, 200.0))
+        else:
+            for j in range(row.size):
+                reach = min(math.sqrt(2 * nu * row[j]), 200.0)
+                row[j] = (1 + reach * (linear + reach * quadratic)) * _decay(reach)
+
+
+@compiled
 def solve_each(
     matrices: np.ndarray, diagonals: np.ndarray, sides: np.ndarray, work: np.ndarray, whole: bool
 ) -> None:

@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import importlib
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 INSTALL = (
     'From a checkout of skgrid, run: pip install ".[gpu]". That is for CUDA 12. For another '
     "version, install its own wheel, such as cupy-cuda13x. Or use device='cpu'."
 )
+
+_current: ContextVar[Any] = ContextVar("gpu", default=None)
 
 
 class DeviceError(RuntimeError):
@@ -49,6 +53,7 @@ class MissingCuPyError(DeviceError, ImportError):
 def current(device: Any) -> Iterator[None]:
     """Make a GPU this thread's own, since CuPy allocates and factorises on the current one."""
     cupy = importlib.import_module("cupy")
+    token = _current.set(device)
     try:
         with cupy.cuda.Device(device.id):
             yield
@@ -57,6 +62,20 @@ def current(device: Any) -> Iterator[None]:
             f"GPU {device.id} has too little free memory for this job ({error}). Free some, pass "
             "fewer rows, use a larger GPU, or use device='cpu'."
         ) from error
+    finally:
+        _current.reset(token)
+
+
+def current_number() -> int | None:
+    """Return the number of the GPU that this work runs on, or None on the CPU."""
+    device = _current.get()
+    return None if device is None else device.id
+
+
+def current_memory() -> float:
+    """Return the bytes of the GPU that this work runs on, or infinity on the CPU."""
+    device = _current.get()
+    return math.inf if device is None else float(device.mem_info[1])
 
 
 def raising_linalg_errors() -> Any:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import scipy.linalg
 
-from .backend import Backend, row_dots, to_host
+from .backend import Array, Backend, row_dots, to_host
 from .cg import conjugate_gradients
 from .operators import Operator
 from .preconditioners import Preconditioner
@@ -27,7 +27,7 @@ def lanczos_log_determinant(
     """
     signs = rng.integers(2, size=(n_probes, preconditioner.n_sources)) * 2.0 - 1.0
     probes = preconditioner.colour(backend.array(signs))
-    history: list[tuple[np.ndarray, np.ndarray]] = []
+    history: list[tuple[Array, Array]] = []
     solve = conjugate_gradients(
         operator,
         probes,
@@ -36,7 +36,9 @@ def lanczos_log_determinant(
         preconditioner=preconditioner,
         history=history,
     )
-    steps, weights = np.array(history, dtype=float).transpose(1, 2, 0)
+    steps, weights = (
+        to_host(backend.xp.stack(each, axis=1)).astype(float) for each in zip(*history, strict=True)
+    )
     lengths = to_host(row_dots(probes, preconditioner @ probes))
     logs = [_log_quadrature(a[a > 0], b[a > 0]) for a, b in zip(steps, weights, strict=True)]
     return preconditioner.log_determinant() + float(np.mean(lengths * logs)), solve.converged

@@ -6,8 +6,9 @@ import numpy as np
 
 from skgrid._linalg.reporting import tracked
 
-from .backend import Array, Backend, clamp, row_dots, to_host
+from .backend import Array, Backend, clamp, row_dots
 from .cg import Solve, safe_ratio
+from .convergence import Convergence
 from .operators import Operator
 
 
@@ -33,10 +34,11 @@ def minimal_residual(
     direction = smoothed
     image = operator @ smoothed
     energy = row_dots(smoothed, image)
+    convergence = Convergence(size, goal, max_iter)
     for n_iter in tracked(range(max_iter + 1), "iterations"):
-        active = size > goal
-        if n_iter == max_iter or not to_host(xp.any(active)):
+        if convergence.says_stop(n_iter, size):
             break
+        active = size > goal
         correction = preconditioner @ image
         step = safe_ratio(energy, row_dots(image, correction), active)[:, None]
         solution = solution + step * direction
@@ -49,4 +51,4 @@ def minimal_residual(
         weight = safe_ratio(energy, previous, active)[:, None]
         direction = smoothed + weight * direction
         image = pushed + weight * image
-    return Solve(solution, n_iter, bool(to_host(xp.all(size <= goal))))
+    return Solve(solution, n_iter, convergence.reached)

@@ -148,15 +148,14 @@ class BlockJacobi:
         return BlockJacobi(backend.array(self.singles), self.stacks, inverses)
 
     def __matmul__(self, batch: Array) -> Array:
-        return self._apply(1 / self.singles, self.inverses, batch)
+        return self._apply(self.singles, self.inverses, batch)
 
     @property
     def n_sources(self) -> int:
         return self.singles.shape[0] + sum(s.shape[0] * s.shape[1] for s in self.stacks)
 
     def colour(self, white: Array) -> Array:
-        root = namespace(white).sqrt(self.singles)
-        return self._apply(root, [cholesky(stack) for stack in self.stacks], white)
+        return self._apply(self.singles**-0.5, [cholesky(stack) for stack in self.stacks], white)
 
     def log_determinant(self) -> float:
         singles = total(namespace(self.singles).log(self.singles))
@@ -168,11 +167,11 @@ class BlockJacobi:
         return xp.concat([1 / self.singles, *blocks])
 
     @staticmethod
-    def _apply(singles: Array, stacks: Sequence[Array], batch: Array) -> Array:
+    def _apply(divisors: Array, stacks: Sequence[Array], batch: Array) -> Array:
         xp = namespace(batch)
         count = batch.shape[0]
-        start = singles.shape[0]
-        parts = [batch[:, :start] * singles]
+        start = divisors.shape[0]
+        parts = [batch[:, :start] / divisors] if start or not stacks else []
         for stack in stacks:
             n_blocks, size, _ = stack.shape
             stop = start + n_blocks * size
@@ -180,7 +179,35 @@ class BlockJacobi:
             product = xp.permute_dims(blocks, (1, 0, 2)) @ stack.mT
             parts.append(xp.reshape(xp.permute_dims(product, (1, 0, 2)), (count, -1)))
             start = stop
-        return xp.concat(parts, axis=1)
+        return parts[0] if len(parts) == 1 else xp.concat(parts, axis=1)
+
+
+@dataclass(frozen=True)
+class PaddedJacobi:
+    """A `BlockJacobi` whose blocks were padded with the identity, so that few sizes are left."""
+
+    blocks: BlockJacobi
+    places: Selection
+    """The unknowns, among the rows of the padded blocks."""
+
+    def cast(self, backend: Backend) -> PaddedJacobi:
+        return PaddedJacobi(self.blocks.cast(backend), self.places)
+
+    def __matmul__(self, batch: Array) -> Array:
+        return self.places.gather(self.blocks @ self.places.scatter(batch))
+
+    @property
+    def n_sources(self) -> int:
+        return self.places.cells.shape[0]
+
+    def colour(self, white: Array) -> Array:
+        return self.places.gather(self.blocks.colour(self.places.scatter(white)))
+
+    def log_determinant(self) -> float:
+        return self.blocks.log_determinant()
+
+    def inverse_diagonal(self) -> Array:
+        return self.places.gather(self.blocks.inverse_diagonal()[None, :])[0, :]
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Sparse and banded matrices: SciPy's on the host, and gathers and products on a device."""
+"""Sparse matrices: SciPy's on the host, and gathers and products on a device."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from .backend import Array, Backend, invert
+from .backend import Array, Backend
 from .caching import cached_property
 from .threads import blocks
 
@@ -78,43 +78,3 @@ def sum_by_index(rows: Array, index: np.ndarray, size: int) -> Array:
     return (
         Sparse(scipy.sparse.csr_array((ones, (index, places)), (size, len(index)))) @ rows.mT
     ).mT
-
-
-@dataclass(frozen=True)
-class BandedInverse:
-    """``(L Lᵀ)⁻¹``, for ``L`` in LAPACK's lower banded form."""
-
-    bands: np.ndarray
-    backend: Backend
-
-    @cached_property
-    def _blocks(self) -> tuple[Array, Array]:
-        """``L`` as a block bidiagonal: its diagonal blocks' inverses, and the blocks below them."""
-        width, size = self.bands.shape
-        side = max(width, 64)
-        count = -(-size // max(width, 64))
-        panels = np.zeros((count * side, 2 * side))
-        columns = np.arange(count * side)
-        panels[columns[size:], columns[size:] % side] = 1
-        for lag, band in enumerate(self.bands):
-            some = columns[: max(0, size - lag)]
-            panels[some, some % side + lag] = band[some]
-        stack = self.backend.array(panels.reshape(count, side, -1).swapaxes(1, 2))
-        return invert(stack[:, :side, :]), stack[:, side:, :]
-
-    def __matmul__(self, batch: Array) -> Array:
-        if self.backend.xp is np:
-            return scipy.linalg.cho_solve_banded((self.bands, True), batch.T, check_finite=False).T
-        (inverses, below) = self._blocks
-        xp = self.backend.xp
-        (count, side, _) = below.shape
-        (n_vectors, size) = batch.shape
-        padded = xp.concat([batch, self.backend.zeros(n_vectors, count * side - size)], axis=1)
-        parts = [padded[:, some] for some in blocks(count * side, side)]
-        for i in range(count):
-            known = parts[i - 1] @ below[i - 1, ...].mT if i else 0
-            parts[i] = (parts[i] - known) @ inverses[i, ...].mT
-        for i in reversed(range(count)):
-            known = parts[i + 1] @ below[i, ...] if i + 1 < count else 0
-            parts[i] = (parts[i] - known) @ inverses[i, ...]
-        return xp.concat(parts, axis=1)[:, :size]

@@ -314,6 +314,7 @@ def _pooled(
         8.0 * n_classes * (3 * len(inputs) + 2e4 * n_classes),
         f"Learning {n_classes:,} classes",
         "Merge rare classes. If y is a number, use NearestNeighborGP.",
+        on_host=True,
     )
     used = weights > 0
     points, places = distinct_rows(inputs[used])

@@ -24,7 +24,7 @@ CLOSE = 0.1
 
 
 def merge_near_copies(
-    data: Observations, n_outputs: int, apart: list[int]
+    data: Observations, n_outputs: int, apart: list[int], backend: Backend
 ) -> tuple[Observations, np.ndarray]:
     """Return the merged rows, and the variance that merging took out of each output's values.
 
@@ -33,7 +33,7 @@ def merge_near_copies(
     spreads = column_spreads(data.inputs)
     spreads[apart] = 1.0
     points = (data.inputs - data.inputs[0]) / spreads
-    radius = _copy_radius(points)
+    radius = _copy_radius(points, backend)
     if radius == 0:
         return data, np.zeros(n_outputs)
     near = KDTree(points, balanced_tree=False).query(
@@ -64,10 +64,10 @@ def merge_near_copies(
     return merged, squares / np.bincount(data.outputs)
 
 
-def _copy_radius(points: np.ndarray) -> float:
+def _copy_radius(points: np.ndarray, backend: Backend) -> float:
     """Return a distance that copies lie within, or 0 if a sample of rows shows too few of them."""
     probes = points[np.random.default_rng(0).permutation(len(points))[:300]]
-    found = Index(points, Backend(), len(probes)).query(probes, MOST_COPIES + 1)
+    found = Index(points, backend, len(probes)).query(probes, MOST_COPIES + 1)
     distances = np.sort(np.abs(points[found] - probes[:, None]).max(axis=2), axis=1)[:, 1:]
     jumps = distances[:, 1:] / np.maximum(distances[:, :-1], 1e-300)
     rows = np.flatnonzero((jumps.max(axis=1) > GAP) & (distances[:, 0] < CLOSE))

@@ -16,6 +16,7 @@ from .._base.regressor import Regressor
 from .._base.summary import noise_lines, season_lines
 from .._inference.posterior import Posterior
 from .._inference.shapes import best_kernel
+from .._linalg.backend import select_backend
 from .._model.defaults import coregional
 from .._model.kernel_model import KernelModel
 from .._model.seasons import periodic, seasons_of_table
@@ -318,8 +319,8 @@ class NearestNeighborGP(NeighborEstimator, Regressor):
         copies = np.zeros(n_outputs)
         whole = Likelihood.most_neighbors if isinstance(self.n_neighbors, str) else self.n_neighbors
         if learning and self.likelihood == "gaussian" and len(data) > max(whole, 100):
-            apart = table.schema.labelled
-            data, copies = merge_near_copies(data, n_outputs, apart + [-1] * (n_outputs > 1))
+            apart = table.schema.labelled + [-1] * (n_outputs > 1)
+            data, copies = merge_near_copies(data, n_outputs, apart, select_backend(self.device))
         # A pilot would take near-copies for a rough function with no noise.
         if self._searching and self._is_gaussian and not seasons and not copies.any():
             start = replace(start, kernel=best_kernel(start.kernel, table))
@@ -337,7 +338,7 @@ class NearestNeighborGP(NeighborEstimator, Regressor):
             data = replace(data, inputs=np.column_stack([data.inputs, data.outputs]))
         if old["copies"].any():
             apart = table.schema.labelled + [-1] * several
-            data = merge_near_copies(data, table.n_outputs, apart)[0]
+            data = merge_near_copies(data, table.n_outputs, apart, old["plan"].backend)[0]
         fitted: dict[str, Any] = {"_state": {"data": data}}
         if not isinstance(self.n_neighbors, str):
             fitted["n_neighbors_"] = min(self.n_neighbors, len(data))

@@ -31,6 +31,8 @@ def plan_grid(
 
     ``lattice_size`` is the length of an FFT along the longest factor, if the model allows one.
     """
+    if plan.summed:
+        return _plan_sum(grid, plan, factors)
     if lattice_size is not None and _suits_fft(grid, plan, lattice_size, joint):
         return replace(plan, solver="ignore", fft=True)
     if _suits_lazy(grid, plan):
@@ -38,11 +40,25 @@ def plan_grid(
     return replace(plan, solver=_stored_solver(grid, plan.solver, factors))
 
 
+def _plan_sum(grid: GridSize, plan: Plan, factors: str) -> Plan:
+    """Choose between the two solvers that need no eigenbasis."""
+    if plan.solver not in ("auto", "dense", "ignore") or plan.variance == "sampled":
+        raise ValueError(
+            "A sum of products takes solver='auto', 'dense' or 'ignore', and variance='auto' or "
+            "'exact'. The others need the eigenvectors of a single product."
+        )
+    small = plan.solver == "auto" and len(grid) <= thresholds.SUM_DENSE_UP_TO
+    if _stored_solver(grid, "dense" if small else plan.solver, factors) == "dense":
+        return replace(plan, solver="dense")
+    return replace(plan, solver="ignore", preconditioner="neighbours")
+
+
 def plan_part(part: GridSize, plan: Plan) -> Plan:
     """Return the cheapest plan for a small part of a grid, whatever was asked for the whole."""
+    solver = cheapest_solver(part)
     return replace(
         plan,
-        solver=cheapest_solver(part),
+        solver="ignore" if plan.summed and solver == "fill" else solver,
         fft=False,
         lazy=False,
         preconditioner="auto",

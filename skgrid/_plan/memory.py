@@ -8,6 +8,8 @@ from pathlib import Path
 
 import psutil
 
+from .._linalg import cuda
+
 CGROUPS = Path("/sys/fs/cgroup")
 MEMBERSHIP = Path("/proc/self/cgroup")
 
@@ -36,13 +38,23 @@ def memory_limit() -> float:
     return min(limits)
 
 
-def fits_in_memory(n_bytes: float) -> bool:
-    return n_bytes < 2**26 or n_bytes <= 0.8 * memory_limit()
+def fits_in_memory(n_bytes: float, on_host: bool = False) -> bool:
+    """Say whether a job fits. One that is not ``on_host`` has to fit the GPU in use, if any."""
+    return n_bytes < 2**26 or n_bytes <= 0.8 * _room(on_host)[0]
 
 
-def require_memory(n_bytes: float, job: str, advice: str) -> None:
-    if not fits_in_memory(n_bytes):
+def _room(on_host: bool) -> tuple[float, str]:
+    """Return the bytes that a job may use, and whose they are."""
+    if not on_host and cuda.current_number() is not None:
+        return cuda.current_memory(), f"GPU {cuda.current_number()} has"
+    return memory_limit(), "this process may use"
+
+
+def require_memory(n_bytes: float, job: str, advice: str, on_host: bool = False) -> None:
+    """Refuse a job that does not fit, with advice on what to do instead."""
+    if not fits_in_memory(n_bytes, on_host):
+        room, whose = _room(on_host)
         raise TooLargeError(
-            f"{job} needs about {n_bytes / 1e9:,.1f} GB of memory, and this process may use "
-            f"{memory_limit() / 1e9:,.1f} GB. {advice}"
+            f"{job} needs about {n_bytes / 1e9:,.1f} GB of memory, and {whose} "
+            f"{room / 1e9:,.1f} GB. {advice}"
         )

@@ -33,6 +33,8 @@ class Plan:
     """Whether the longest factor is computed afresh at each product."""
     representation: str = "auto"
     """How an interpolated mixture is multiplied on its grid."""
+    summed: bool = False
+    """Whether the covariance is a sum of products, which has no eigenbasis in closed form."""
 
     @property
     def matrix_free(self) -> bool:

@@ -39,6 +39,8 @@ CARRY_FROM_CELLS = 60_000
 """From this many cells, learning carries its curvature over from a part of the grid."""
 LEARN_ON_ALL_LEVELS = 3_000
 """Past this many levels of a stored factor, learning takes patches of it, and never the whole."""
+SUM_DENSE_UP_TO = 4_000
+"""Up to this many rows, a sum of products on a grid is solved by Cholesky."""
 LINEAR_DENSE_UP_TO = 4_000
 """Past this many observations, ``LargeLinearGP`` interpolates from a grid."""
 STATE_SPACE_FROM_ROWS = 1_000

@@ -55,14 +55,14 @@ RECORDS: dict[str, tuple[type, str]] = {
     "plan": (
         Plan,
         "solver device tol max_solver_iter precision seed verbose variance n_samples "
-        "preconditioner rank logdet fft lazy representation",
+        "preconditioner rank logdet fft lazy representation summed",
     ),
     "observations": (Observations, "inputs outputs values weights scatter repeats"),
     "kernel_model": (KernelModel, "kernel amplitude noise unit"),
     "grid": (Grid, "levels cells factors values weights scatter repeats"),
     "grid_model": (
         GridModel,
-        "amplitude kernels noise series_axis series output_noise unit level_noise",
+        "amplitude kernels noise series_axis series output_noise unit level_noise further",
     ),
     "panel_model": (PanelModel, "layout baseline spectrum product sites"),
     "site_kernels": (SiteKernels, "columns centre spreads for_levels for_wiggles"),

@@ -106,7 +106,9 @@ def read_inputs(X: Any, coordinates: Any = None) -> tuple[Schema, np.ndarray]:
     """
     frame = open_frame(X)
     rows, count = frame.shape
-    require_memory(8 * rows * (2 * count + 8), f"Reading {rows:,} rows", "Fit on fewer rows.")
+    require_memory(
+        8 * rows * (2 * count + 8), f"Reading {rows:,} rows", "Fit on fewer rows.", on_host=True
+    )
     names = _string_names(frame) or range(count)
     columns = tuple(Column(name) for name in names)
     if coordinates is not None:

@@ -14,7 +14,15 @@ from typing import Any
 import numpy as np
 from sklearn.gaussian_process import kernels as sk
 
-from .._linalg.backend import Array, Backend, clamp, namespace, squared_distances, to_host, total
+from .._linalg.backend import (
+    Array,
+    Backend,
+    clamp,
+    namespace,
+    squared_distances,
+    to_host,
+    totals,
+)
 from .._plan.choose import worth_compiling
 
 
@@ -32,7 +40,7 @@ class Evaluation:
         """Return ``Σ weights ∘ ∂K/∂θ`` for every free parameter."""
         if self.shortcut is not None:
             return self.shortcut(weights)
-        return np.array([total(weights * tangent) for tangent in self.tangents()])
+        return totals(weights * tangent for tangent in self.tangents())
 
     def products(self, vectors: Array, weights: Array | None = None) -> list[Array]:
         """Return ``(weights ∘ ∂K/∂θ) v`` as blocks of columns, one column for each parameter."""
@@ -50,6 +58,22 @@ def evaluate(kernel: sk.Kernel, left: Array, right: Array | None = None) -> Eval
     right = left if right is None else right
     # A subclass may redefine the formula, so only exact types are translated.
     return RULES.get(type(kernel), _foreign)(kernel, left, right)
+
+
+def matrix_alone(kernel: sk.Kernel, left: Array, right: Array | None = None) -> Array:
+    """Return the matrix of `evaluate`. With no derivatives to keep, a Matérn takes one pass."""
+    nu = float(getattr(kernel, "nu", math.inf))
+    if type(kernel) not in (sk.RBF, sk.Matern) or nu not in (0.5, 1.5, 2.5, math.inf):
+        return evaluate(kernel, left, right).matrix
+    a, b = scaled_rows(kernel.length_scale, left, left if right is None else right)
+    fused = namespace(a) is np and a.ndim == 3 and a.shape[0] == 1 and a.shape[-1] <= 8
+    # Past a few columns, a matrix product gives the distances sooner.
+    if fused and worth_compiling(matrix := np.empty((1, a.shape[1], b.shape[1]), a.dtype)):
+        from .._linalg import compiled
+
+        compiled.matern_between(nu, np.ascontiguousarray(a[0]), b[0].T.copy(), matrix[0])
+        return matrix
+    return radial_profile(nu, squared_distances(a, b))[0]
 
 
 def diagonal(kernel: sk.Kernel, rows: Array) -> Array:

@@ -15,6 +15,8 @@ from typing import Any
 import numpy as np
 from sklearn.gaussian_process import kernels as sk
 
+from .._linalg import cuda
+from .._linalg.backend import Backend, to_host
 from ._geometry import Rotated, Sphere
 from ._kernels import Coregional, Nugget, OnColumns
 
@@ -46,27 +48,50 @@ def load_keops() -> Any:
 
 
 def require_keops(kernel: sk.Kernel, rows: Any) -> None:
-    if not isinstance(rows, np.ndarray):
-        raise ValueError("engine='keops' takes NumPy arrays. Use device='cpu' or engine='tiles'.")
-    _formula(load_keops(), kernel, rows[:2], rows[:2])
+    """Refuse early if KeOps cannot compute this kernel where the rows are."""
+    keops = load_keops()
+    _placement(rows)
+    some = to_host(rows[:2, :])
+    _formula(keops, kernel, some, some)
+
+
+def _placement(rows: Any) -> dict[str, Any]:
+    """Return the arguments that make KeOps compute where the rows are.
+
+    Left to itself, it would take the first GPU that it finds, or else the CPU.
+    """
+    if isinstance(rows, np.ndarray):
+        return {"backend": "CPU"}
+    number = cuda.current_number()
+    if number is None or not importlib.import_module("pykeops.config").gpu_available:
+        raise ValueError(
+            "engine='keops' cannot use this device, because KeOps found no GPU. It needs the CUDA "
+            "toolkit's headers, so set CUDA_PATH. Or use engine='tiles', or device='cpu'."
+        )
+    return {"backend": "GPU", "device_id": number}
 
 
 def keops_suits(kernel: sk.Kernel, rows: Any) -> bool:
     """Say whether KeOps is installed and has the kernel. One that is broken raises its error."""
-    if not isinstance(rows, np.ndarray) or not importlib.util.find_spec("pykeops"):
+    if not importlib.util.find_spec("pykeops"):
         return False
-    keops = load_keops()
     try:
-        _formula(keops, kernel, rows[:2], rows[:2])
+        require_keops(kernel, rows)
     except ValueError:
         return False
     return True
 
 
-def keops_product(kernel: sk.Kernel, left: Any, right: Any, batch: Any) -> np.ndarray:
+def keops_product(kernel: sk.Kernel, left: Any, right: Any, batch: Any) -> Any:
+    """Return ``k(left, right) v`` for each row ``v`` of the batch.
+
+    KeOps takes NumPy's arrays and PyTorch's, but not CuPy's. So a GPU's arrays pass through the
+    host, which moves numbers in proportion to the rows, for work in proportion to their square.
+    """
     keops = load_keops()
-    # Left to itself, KeOps would take any GPU that it finds.
-    where = {"backend": "CPU"} if importlib.import_module("pykeops.config").gpu_available else {}
+    backend = Backend.of(batch)
+    where = _placement(left)
+    left, right, batch = map(to_host, (left, right, batch))
     count = len(batch)
     # Each width of batch is a formula to compile, so widths are rounded up to a few.
     width = 1 if count == 1 else 16
@@ -79,7 +104,7 @@ def keops_product(kernel: sk.Kernel, left: Any, right: Any, batch: Any) -> np.nd
 
     with _compiling():  # Two rows compile the formula, so the real product holds no lock.
         product(left[:2], right[:2], padded[:1, :, :2])
-    return np.concatenate(product(left, right, padded))[:count]
+    return backend.array(np.concatenate(product(left, right, padded))[:count])
 
 
 def _formula(keops: Any, kernel: Any, left: np.ndarray, right: np.ndarray) -> Any:

@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 from time import perf_counter
 
 import numpy as np
-from sklearn.gaussian_process.kernels import Kernel
+from sklearn.gaussian_process.kernels import ConstantKernel, Kernel, Product
 
 from .._linalg.backend import Array, Backend, total
 from .._linalg.threads import blocks, in_threads
 from .._plan import thresholds
-from ._evaluate import evaluate
+from ._evaluate import evaluate, matrix_alone
 from ._keops import keops_product, keops_suits
 
 STRIPES = 4
@@ -33,16 +33,18 @@ class LazyKernel:
         if self.engine == "keops":
             return keops_product(self.kernel, self.left, self.right, batch)
 
+        amplitude, kernel = _without_amplitude(self.kernel)
+
         def stripe(tiles: Iterator[tuple[slice, slice]]) -> Array:
             result = Backend.of(batch).zeros(batch.shape[0], self.left.shape[0])
             for rows, columns in tiles:
-                matrix = evaluate(self.kernel, *self._sides(rows, columns)).matrix[0, ...]
+                matrix = matrix_alone(kernel, *self._sides(rows, columns))[0, ...]
                 result[:, rows] += batch[:, columns] @ matrix.mT
                 if self._mirrored(rows, columns):
                     result[:, columns] += batch[:, rows] @ matrix
             return result
 
-        return sum(self._in_stripes(stripe))
+        return amplitude * sum(self._in_stripes(stripe))
 
     def gradient(self, first: Array, second: Array) -> np.ndarray:
         """Return ``Σ firstᵢᵀ ∂K secondᵢ`` for each parameter, and last for ``K`` itself."""
@@ -83,11 +85,20 @@ class LazyKernel:
         )
 
 
+def _without_amplitude(kernel: Kernel) -> tuple[float, Kernel]:
+    """Take out the leading constants, which are cheaper to apply to a product than to its tiles."""
+    if type(kernel) is Product and type(kernel.k1) is ConstantKernel:
+        amplitude, rest = _without_amplitude(kernel.k2)
+        return amplitude * float(kernel.k1.constant_value), rest
+    return 1.0, kernel
+
+
 def faster_engine(kernel: Kernel, rows: Array, n_jobs: int | None) -> str:
     """Time both engines on part of the matrix, if KeOps is there and the job is large enough."""
     if rows.shape[0] < thresholds.RACE_FROM_ROWS:
         return "tiles"
-    some = rows[:5000]
+    some = rows[: min(5000, rows.shape[0]), :]
+    ones = Backend.of(rows).ones(1, some.shape[0])
     trial = LazyKernel(kernel, some, some, n_jobs=n_jobs)
     seconds = {}
     try:
@@ -95,7 +106,7 @@ def faster_engine(kernel: Kernel, rows: Array, n_jobs: int | None) -> str:
             return "tiles"
         for engine in ("keops", "keops", "tiles"):  # The first run compiles.
             start = perf_counter()
-            replace(trial, engine=engine) @ np.ones((1, len(some)))
+            total(replace(trial, engine=engine) @ ones)  # A sum waits for the device.
             seconds[engine] = perf_counter() - start
     except Exception as error:  # KeOps has no error type of its own for a failed compilation.
         message = f"KeOps is installed but failed to compile ({error!r}). Tiles are used instead."

@@ -16,8 +16,9 @@ from sklearn.gaussian_process.kernels import RBF, Matern
 
 import skgrid
 from skgrid._linalg import backend as core
+from skgrid._linalg.banded import BandedInverse
 from skgrid._linalg.cuda import DeviceError
-from skgrid._linalg.sparse import BandedInverse, Sparse
+from skgrid._linalg.sparse import Sparse
 
 RNG = np.random.default_rng(0)
 X = np.indices((12, 14)).reshape(2, -1).T.astype(float)

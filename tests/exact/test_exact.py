@@ -124,13 +124,13 @@ def test_keops_compiles_under_a_lock_and_computes_outside_it(tmp_path, monkeypat
     lazy, calls = load_keops().LazyTensor, set()
     add_up = lazy.sum
 
-    def spy(self, axis):
+    def spy(self, axis, **where):
         try:
             with FileLock(tmp_path / "skgrid-keops.lock", timeout=0):
                 calls.add((self.nj, "free"))
         except Timeout:
             calls.add((self.nj, "locked"))
-        return add_up(self, axis)
+        return add_up(self, axis, **where)
 
     monkeypatch.setenv("KEOPS_CACHE_FOLDER", str(tmp_path))
     monkeypatch.setattr(lazy, "sum", spy)

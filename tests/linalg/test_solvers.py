@@ -3,12 +3,13 @@ import pytest
 import scipy.linalg
 from hypothesis import given
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from oracle import random_covariance
 from sklearn.gaussian_process.kernels import RBF
 
 from skgrid._linalg.backend import to_host
 from skgrid._linalg.cg import conjugate_gradients
+from skgrid._linalg.convergence import FIRST_LOOK
 from skgrid._linalg.lanczos import lanczos_log_determinant
 from skgrid._linalg.operators import Kronecker, Selection
 from skgrid._linalg.preconditioners import BlockJacobi, Staircase, Woodbury, pivoted_cholesky
@@ -33,7 +34,9 @@ def test_cg_reports_stopping_short_and_resumes(backend):
     cold = conjugate_gradients(*system, tol=1e-10, max_iter=200)
     assert_allclose(to_host(cold.solution), np.linalg.solve(matrix, rhs.T).T, atol=1e-8)
     warm = conjugate_gradients(*system, tol=1e-8, max_iter=200, start=cold.solution)
-    assert warm.converged and warm.n_iter == 0
+    # A device idles until its first look, which leaves the solution as it was.
+    assert warm.converged and warm.n_iter == (0 if backend.xp is np else FIRST_LOOK)
+    assert_array_equal(to_host(warm.solution), to_host(cold.solution))
 
 
 def woodbury(rng, backend):

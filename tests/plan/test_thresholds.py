@@ -101,6 +101,11 @@ CASES = {
     "MOST_FACTORISED_GAPS": Sides(clone(FILL).set_params(n_samples=200), error=0.01),
     "EXACT_LIKELIHOOD_UP_TO": Sides(FILL, error=0.05, run=likelihood),
     "CARRY_FROM_CELLS": Sides(LatentKroneckerGP(Matern(2.0), solver="fill"), error=RELEARNED),
+    "SUM_DENSE_UP_TO": Sides(
+        LatentKroneckerGP(**GIVEN | {"kernel": [[Matern(5.0)] * 2, [0.3 * RBF(2.0), RBF(9.0)]]}),
+        error=0.03,
+        others={"ALWAYS_DENSE_ROWS": 0},
+    ),
     "LINEAR_DENSE_UP_TO": Sides(LargeLinearGP(**GIVEN)),
     "EXACT_VARIANCE_UP_TO": Sides(ExactGP(engine="tiles", **GIVEN), error=0.01),
     "FRESH_CURVATURE_UP_TO": Sides(ExactGP(), error=RELEARNED),

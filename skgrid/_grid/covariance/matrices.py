@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
 
-from ..._linalg.backend import Array, Backend, add_diagonal, covariance_root, to_host, total
+from ..._linalg.backend import Array, Backend, add_diagonal, covariance_root, to_host, total, totals
 from ..._linalg.caching import cached_property
 from ..._linalg.operators import Kronecker, Sum
 from ...kernels._evaluate import Evaluation, evaluate
@@ -79,7 +80,18 @@ class GridMatrices:
         """The white noise of each observed cell beyond that."""
         return self.cell_noise * self.grid.excess
 
+    @cached_property
+    def _further(self) -> list[list[Evaluation]]:
+        return [list(map(evaluate, kernels, self.levels)) for kernels in self.model.further]
+
+    @property
+    def terms(self) -> list[Term]:
+        """The products that ``A`` is the sum of."""
+        return ["signal", *range(len(self.model.further)), "noise"]
+
     def factors(self, term: Term) -> tuple[Array | None, ...]:
+        if isinstance(term, int):
+            return tuple(found.matrix for found in self._further[term])
         return self.signal if term == "signal" else self.noise
 
     @cached_property
@@ -92,7 +104,7 @@ class GridMatrices:
 
     def operator(self, backend: Backend) -> Sum:
         """Return ``A`` in the precision of ``backend``."""
-        return Sum(tuple(Kronecker(term).cast(backend) for term in (self.signal, self.noise)))
+        return Sum(tuple(Kronecker(self.factors(term)).cast(backend) for term in self.terms))
 
     @cached_property
     def _roots(self) -> list[Kronecker]:
@@ -101,26 +113,47 @@ class GridMatrices:
                 return None
             return factor**0.5 if factor.ndim == 1 else covariance_root(factor)
 
-        return [Kronecker(tuple(map(root, term))) for term in (self.signal, self.noise)]
+        return [Kronecker(tuple(map(root, self.factors(term)))) for term in self.terms]
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         """Draw grids from ``N(0, A)``."""
-        signal, noise = (r @ self.backend.normal(rng, count, *self.grid.shape) for r in self._roots)
-        return signal + noise
+        return sum(root @ self.backend.normal(rng, count, *self.grid.shape) for root in self._roots)
 
     @property
     def parts(self) -> list[Part]:
         """The factors that have parameters."""
-        noisy = [axis for axis, factor in enumerate(self.noise) if factor is not None]
-        return [("signal", j) for j in range(self.n_axes)] + [("noise", j) for j in noisy]
+        return [
+            (term, axis)
+            for term in self.terms
+            for axis, factor in enumerate(self.factors(term))
+            if factor is not None
+        ]
 
     def gradient(self, slopes: dict[Part, Array], extra_slopes: np.ndarray) -> np.ndarray:
         """Apply the chain rule, from derivatives in each factor and in each ``log extra``.
 
         The derivative in a diagonal factor is a vector.
         """
+        by_factors = self._by_kernels if self.backend.xp is np else self._by_tangents
+        return self.model.gradient(by_factors(slopes), self.grid, extra_slopes)
+
+    def _by_tangents(self, slopes: dict[Part, Array]) -> np.ndarray:
+        """Take every parameter's derivative at once, so that the host waits only once."""
+
+        def product(part: Part, tangent: Array) -> Array:
+            whole = tangent.ndim == slopes[part].ndim
+            return tangent * (
+                slopes[part] if whole else self.backend.xp.linalg.diagonal(slopes[part])
+            )
+
+        return totals(itertools.starmap(product, self.tangents()))
+
+    def _by_kernels(self, slopes: dict[Part, Array]) -> np.ndarray:
+        """Take each kernel's own shortcut, which is less arithmetic."""
         model = self.model
         parts = [found.gradient(slopes["signal", j]) for j, found in enumerate(self._kernels)]
+        for term, factors in enumerate(self._further):
+            parts += [found.gradient(slopes[term, j]) for j, found in enumerate(factors)]
         along = slopes["noise", model.series_axis]
         if self._series is not None:
             parts.append(self._series.gradient(along))
@@ -129,14 +162,17 @@ class GridMatrices:
             by_level = to_host(slopes["noise", self.n_axes - 1]) * self._relative
             outputs = self.grid.levels[-1][:, 0].astype(int)
             parts.append(np.bincount(outputs, by_level, model.n_outputs))
-        by_factors = np.r_[*parts, self.white * total(along)]
-        return model.gradient(by_factors, self.grid, extra_slopes)
+        return np.r_[*parts, self.white * total(along)]
 
     def tangents(self) -> Iterator[tuple[Part, Array]]:
         """For each parameter, yield the factor that it moves and that factor's derivative."""
         for axis, kernel in enumerate(self._kernels):
             for tangent in kernel.tangents():
                 yield ("signal", axis), tangent
+        for term, factors in enumerate(self._further):
+            for axis, kernel in enumerate(factors):
+                for tangent in kernel.tangents():
+                    yield (term, axis), tangent
         series: Part = "noise", self.model.series_axis
         for tangent in self._series.tangents() if self._series else ():
             yield series, tangent

@@ -2,6 +2,8 @@
 
 Along the series axis, ``N`` is white noise plus an optional kernel. Along the axis of several
 outputs, which is the last, it is a diagonal of relative noise levels. Elsewhere it is ``I``.
+
+A user may add further products of kernels. ``A`` then has no eigenbasis in closed form.
 """
 
 from __future__ import annotations
@@ -40,12 +42,15 @@ class GridModel(Model):
     level_noise: dict[int, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
     """For some axes, their levels and how noisy each one's series are."""
     noise_bounds: tuple[float, float] | None = None
+    further: tuple[tuple[Kernel, ...], ...] = ()
+    """The kernels of each further product, with its amplitude in the first."""
 
     def _learned(self) -> dict[str, Range | None]:
         apart = 1.0 if self.noise_bounds else np.exp(9)  # The user's bounds hold for every output.
         return {
             "kernels": None,
             "amplitude": Range(*self.unit * np.array(AMPLITUDE_BOUNDS)),
+            "further": None,
             "series": None,
             "output_noise": Range(1 / apart, apart),
             "noise": self.noise_range,
@@ -69,8 +74,13 @@ class GridModel(Model):
     def widened(self, factor: float) -> GridModel:
         """Multiply every variance by ``factor``, which leaves the posterior mean as it is."""
         series = self.series and with_amplitude(self.series, factor)
+        further = tuple((with_amplitude(first, factor), *rest) for first, *rest in self.further)
         return replace(
-            self, amplitude=self.amplitude * factor, noise=self.noise * factor, series=series
+            self,
+            amplitude=self.amplitude * factor,
+            noise=self.noise * factor,
+            series=series,
+            further=further,
         )
 
     def relative_noise(self, axis: int, levels: Array) -> np.ndarray:
@@ -105,9 +115,18 @@ class GridModel(Model):
         return Evaluation(matrix, lambda: (matrix * backend.array(own) for own in owners))
 
     def _terms(self, left: Sequence[Array], right: Sequence[Array]) -> list[list[Factor]]:
-        terms = [self.signal_factor] + [self._drift_factor] * (self.series is not None)
         axes = list(enumerate(zip(left, right, strict=True)))
-        return [[factor(axis, *sides) for axis, sides in axes] for factor in terms]
+        terms = [[self.signal_factor(axis, *sides) for axis, sides in axes]]
+        for kernels in self.further:
+            terms.append([evaluate(kernels[axis], *sides) for axis, sides in axes])
+        if self.series is not None:
+            terms.append([self._drift_factor(axis, *sides) for axis, sides in axes])
+        return terms
+
+    @property
+    def products(self) -> list[tuple[float, tuple[Kernel, ...]]]:
+        """The amplitude and the kernels of each product."""
+        return [(self.amplitude, self.kernels), *((1.0, kernels) for kernels in self.further)]
 
     def between(self, left: Sequence[Array], right: Sequence[Array]) -> list[Kronecker]:
         """Return the terms of the covariance of two sets of levels, without the white noise."""
@@ -119,8 +138,7 @@ class GridModel(Model):
         return sum_of_products(self._terms(levels, others), left.cells, right.cells)
 
     def prior_variance(self, points: Cells) -> np.ndarray:
-        axes = zip(self.kernels, points.levels, points.cells, strict=True)
-        variances = self.amplitude * math.prod(diagonal(k, x)[cells] for k, x, cells in axes)
+        variances = sum(size * _variances(kernels, points) for size, kernels in self.products)
         if self.series is not None:
             drift = diagonal(self.series, points.levels[self.series_axis])
             variances += drift[points.cells[self.series_axis]] * self.white(points) / self.noise
@@ -133,6 +151,14 @@ class GridModel(Model):
         if count == 1:
             return whole[..., None]
         signal = replace(self, series=None).prior_variance(points).reshape(-1, count)
-        across = evaluate(self.kernels[-1], points.levels[-1]).matrix
-        drift = (whole - signal)[..., None] * np.eye(count)
-        return signal[:, :1, None] * across / across[0, 0] + drift
+        result = (whole - signal)[..., None] * np.eye(count)
+        for size, kernels in self.products:
+            across = evaluate(kernels[-1], points.levels[-1]).matrix
+            result += size * _variances(kernels[:-1], points)[::count, None, None] * across
+        return result
+
+
+def _variances(kernels: Sequence[Kernel], points: Cells) -> np.ndarray:
+    """Return each cell's variance under a product of kernels on the leading axes."""
+    axes = zip(kernels, points.levels, points.cells, strict=False)
+    return np.asarray(math.prod(diagonal(kernel, x)[cells] for kernel, x, cells in axes))

@@ -31,9 +31,10 @@ from ..._linalg.mirror import Mirrored, halves, is_mirrored, unfold_halves
 from ..._linalg.operators import Kronecker, Operator, Sum, multiply_along, outer
 from ..._plan import thresholds
 
-Term = Literal["signal", "noise"]
+Term = Literal["signal", "noise"] | int
+"""A number is that of a further product, which no spectrum has."""
 Part = tuple[Term, int]
-"""One factor of one of the two Kronecker products."""
+"""One factor of one of the Kronecker products."""
 
 
 @dataclass(frozen=True)
@@ -167,13 +168,13 @@ class Spectrum:
 
     def ranks(self) -> list[int]:
         """Count the eigenvectors of each axis whose ``λ`` can be told from zero."""
-        tops = [total(values[-1:]) for values in self.values]
-        share = max(1e-12 / max(math.prod(tops), 1e-300), 1e-15)
-        xp = self.backend.xp
-        kept = (
-            xp.astype(v > share * top, v.dtype) for v, top in zip(self.values, tops, strict=True)
-        )
-        return [max(1, int(total(flags))) for flags in kept]
+        axes = self._values_on_host
+        share = max(1e-12 / max(math.prod(values[-1] for values in axes), 1e-300), 1e-15)
+        return [max(1, int(np.sum(values > share * values[-1]))) for values in axes]
+
+    @cached_property
+    def _values_on_host(self) -> list[np.ndarray]:
+        return np.split(to_host(self.backend.xp.concat(self.values)), np.cumsum(self.shape)[:-1])
 
     def leading(self, ranks: list[int]) -> tuple[list[Array], list[Array]]:
         """Return each axis's strongest eigenvectors, and their eigenvalues."""

@@ -9,7 +9,14 @@ from typing import Any
 
 import numpy as np
 from sklearn.base import clone
-from sklearn.gaussian_process.kernels import ConstantKernel, Kernel, Matern, Sum, WhiteKernel
+from sklearn.gaussian_process.kernels import (
+    ConstantKernel,
+    Kernel,
+    Matern,
+    Product,
+    Sum,
+    WhiteKernel,
+)
 
 from ..._model.correlations import MOST_ROWS, oriented, unset_couplings
 from ..._model.defaults import (
@@ -29,7 +36,7 @@ from ..._tables.schema import Schema
 from ...kernels import AlongFactor, Coregional, Nugget, OnColumns
 from ..data.factors import series_factor
 from ..data.grid import Grid
-from .model import GridModel
+from .model import AMPLITUDE_BOUNDS, GridModel
 
 
 def starting_model(
@@ -46,7 +53,9 @@ def starting_model(
     """Build the model that an estimator's arguments describe."""
     factors = grid.factors
     columns = [[schema.columns[j] for j in factor] for factor in factors]
-    kernels = _factor_kernels(kernel, columns, grid, learning)
+    first, *others = kernel if is_sum_of_products(kernel) else [kernel]
+    kernels = _factor_kernels(first, columns, grid, learning)
+    further = tuple(_further_product(own, columns, grid, learning) for own in others)
     n_outputs = grid.shape[-1] if len(grid.shape) > len(factors) else 1
     white = 0.0
     kernels = _oriented(kernels, grid) if learning else kernels
@@ -85,7 +94,31 @@ def starting_model(
         output_noise=noises / level if n_outputs > 1 else None,
         unit=unit,
         noise_bounds=bounds,
+        further=further,
     )
+
+
+def is_sum_of_products(kernel: Any) -> bool:
+    """Say whether a ``kernel`` argument is a list of lists, one for each product."""
+    parts = kernel if isinstance(kernel, list | tuple) else []
+    nested = [isinstance(part, list | tuple) for part in parts]
+    if any(nested) and not all(nested):
+        raise ValueError(
+            "kernel mixes lists with kernels. For a sum of products, give a list for each "
+            "product, and in it a kernel for each factor."
+        )
+    return any(nested)
+
+
+def _further_product(
+    given: Any, columns: list[list[Column]], grid: Grid, learning: bool
+) -> tuple[Kernel, ...]:
+    """Return a product's kernels. Unless one has an amplitude to learn, the first gets one."""
+    first, *rest = _factor_kernels(given, columns, grid, learning)
+    constants = (k.k1 if type(k) is Product else k for k in (first, *rest))
+    if learning and not any(type(part) is ConstantKernel and part.n_dims for part in constants):
+        first = ConstantKernel(1.0, AMPLITUDE_BOUNDS) * first
+    return tuple(_oriented([first, *rest], grid) if learning else (first, *rest))
 
 
 def smooth_start(start: GridModel) -> GridModel:
@@ -174,4 +207,6 @@ def learned_attributes(model: GridModel) -> dict[str, Any]:
     if series is not None and model.series_axis < len(model.kernels) - 1 - (model.n_outputs > 1):
         series = AlongFactor(series.k1, series.k2, model.series_axis)
     kernels = [with_amplitude(first, model.amplitude), *rest]
+    if model.further:
+        kernels = [kernels, *([clone(kernel) for kernel in own] for own in model.further)]
     return {"kernel_": kernels, "noise_": noise, "series_noise_": series}

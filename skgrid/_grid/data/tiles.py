@@ -8,12 +8,29 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._linalg.caching import cached_property
+
 MOST_ENTRIES = 2**23
 """The blocks of all tiles together hold about this many numbers at most."""
 MOST_PAIRS = 10**8
 """The most cells times cells in a tile, which is how many entries are computed."""
+PADDING_ENTRIES = 2**19
+"""A stack may take this much padding, to save a device the calls for another stack."""
 MOST_PRODUCTS = 128
 """Computing them may cost as much as this many Kronecker products."""
+
+
+Stack = tuple[np.ndarray, np.ndarray]
+
+
+@dataclass(frozen=True)
+class PaddedTiles:
+    """Stacks as in `Tiles`, and for each a mask of the places that hold a cell."""
+
+    stacks: list[Stack]
+    masks: list[np.ndarray]
+    places: np.ndarray
+    """Where each uncertain cell is, among the places of all the stacks."""
 
 
 @dataclass(frozen=True)
@@ -25,7 +42,7 @@ class Tiles:
     """The axes, longest first."""
     cells: np.ndarray
     """Positions in the flattened grid."""
-    stacks: list[tuple[np.ndarray, np.ndarray]]
+    stacks: list[Stack]
     """For each count, two arrays with a row for each tile and a column for each of its cells.
 
     Take the grid whose axes, longest first, list a level and then a partner's place in its
@@ -54,6 +71,44 @@ class Tiles:
             for size, members in zip(distinct, np.split(order, starts[1:]), strict=True)
         ]
         return cls(sides, axes, cells[order], stacks)
+
+    @cached_property
+    def padded(self) -> PaddedTiles:
+        """The same tiles in a few stacks, since a device pays more for a call than for padding."""
+        stacks = []
+        masks = []
+        places = []
+        start = 0
+        for group in _group_by_size(self.stacks):
+            size = group[-1][0].shape[1]
+            rows, columns = (
+                np.vstack([np.pad(a, ((0, 0), (0, size - a.shape[1])), "edge") for a in arrays])
+                for arrays in zip(*group, strict=True)
+            )
+            counts = np.concatenate([np.full(len(own), own.shape[1]) for own, _ in group])
+            mask = np.arange(size) < counts[:, None]
+            order = np.argsort(rows[:, 0], kind="stable")
+            stacks.append((rows[order], columns[order]))
+            masks.append(mask[order])
+            places.append((start + size * np.argsort(order)[:, None] + np.arange(size))[mask])
+            start += mask.size
+        return PaddedTiles(stacks, masks, np.concatenate(places))
+
+
+def _group_by_size(stacks: Sequence[Stack]) -> list[list[Stack]]:
+    """Join stacks, from the largest tiles down, while their padding is cheap. The order stays."""
+    groups: list[list[Stack]] = []
+    size = 0
+    padding = 0
+    for stack in reversed(stacks):
+        count, own = stack[0].shape
+        padding += count * (size**2 - own**2)
+        if not groups or (padding > PADDING_ENTRIES and 3 * own < 2 * size):
+            groups.insert(0, [])
+            size = own
+            padding = 0
+        groups[0].insert(0, stack)
+    return groups
 
 
 def _choose_sides(uncertain: np.ndarray, ordered: Sequence[bool]) -> tuple[int, ...]:

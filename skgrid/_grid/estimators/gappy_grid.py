@@ -24,7 +24,7 @@ from ..._tables.columns import Column, as_given
 from ..._tables.table import Table, build_table
 from ..._tables.targets import TargetMap
 from ..covariance.model import GridModel
-from ..covariance.start import smooth_start
+from ..covariance.start import is_sum_of_products, smooth_start
 from ..data.cube import Cube, Survey, read_axes, relabel
 from ..data.lattice import is_even
 from ..data.slabs import gap_bits
@@ -346,6 +346,11 @@ class GappyGridGP(GridRegressor):
         model, learner = self._learn(problem, start, plan)
         fitted, posterior = self._condition(problem, model, learner, plan)
         return _finish(fitted, not joint), posterior
+
+    def _start(self, problem: Problem, kernel: Any, series_noise: Any = None) -> GridModel:
+        if is_sum_of_products(kernel):
+            raise ValueError("kernel is a sum of products, which only LatentKroneckerGP takes.")
+        return super()._start(problem, kernel, series_noise)
 
     def _choose_model(
         self, problem: Problem, axes: list[np.ndarray], plan: Plan

@@ -37,6 +37,7 @@ class LatentKroneckerGP(GridRegressor):
         One kernel for every factor, or one each in the order of ``factors_``, in the units of
         ``X`` (days, for dates). None is a Matérn 3/2 kernel plus a nugget, started from the
         data. With several outputs, a list may end with one more kernel, across the outputs.
+        A list of such lists is a sum of products, each with its own kernels and amplitude.
     factors : "auto" or list, default="auto"
         The factors, each a column or a list of columns, by name or position. A column in ``trend``
         may be left out. "auto" leaves to the trend those that vary from cell to cell.
@@ -100,7 +101,7 @@ class LatentKroneckerGP(GridRegressor):
     factors_ : list of lists
         The columns of each factor.
     kernel_ : list of kernels
-        Each factor's kernel, with the amplitude in the first.
+        Each factor's kernel, with the amplitude in the first. For a sum, a list of such lists.
     noise_ : float or ndarray of shape (n_outputs,)
         The white noise variance, in the units of the normalised ``y``.
     series_noise_ : kernel or None
@@ -254,5 +255,5 @@ class LatentKroneckerGP(GridRegressor):
     def _rival(self, problem: Problem, start: GridModel, plan: Plan) -> GridModel | None:
         """Return a start with more noise for unusually rough series, if there are any."""
         own_drift = start.series is not None and isinstance(self.series_noise, str)
-        wanted = own_drift and not (plan.lazy or plan.by_neighbours)
+        wanted = own_drift and not (plan.lazy or plan.by_neighbours or plan.summed)
         return propose_level_noise(start, problem.grid) if wanted else None

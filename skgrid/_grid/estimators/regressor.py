@@ -94,6 +94,10 @@ class GridRegressor(WithLikelihood):
     ) -> tuple[dict[str, Any], Posterior] | None:
         """Fit a learned covariance between series, if that is asked for or wins its trial."""
         forced = between_series == "learned"
+        if forced and start.further:
+            raise ValueError(
+                "between_series='learned' takes one product of kernels, and not a sum."
+            )
         free = self._searching and self.optimizer == "auto" and self.normalize_y
         free = free and not problem.uneven_noise
         if not forced and not (between_series == "auto" and free and plan.leaves_solver_open):
@@ -138,6 +142,7 @@ class GridRegressor(WithLikelihood):
         grid = problem.grid
         sizes = zip(problem.names, grid.shape, strict=False)
         described = " × ".join(f"{name[:8]} with {size:,} levels" for name, size in sizes)
+        plan = replace(plan, summed=bool(start.further))
         return plan_grid(grid, plan, described, lattice_size(start, grid), joint)
 
     def _allow_for_holes(
@@ -278,7 +283,9 @@ class GridRegressor(WithLikelihood):
             yield (
                 f"Factor {names}: {grid.shape[axis]:,} levels" + ", series drift along it" * drifts
             )
-            yield from length_scale_lines(model.kernels[axis], columns)
+            for number, (_, kernels) in enumerate(model.products, start=1):
+                lines = length_scale_lines(kernels[axis], columns)
+                yield from (line + f", in product {number}" * bool(model.further) for line in lines)
         yield from season_lines(state.get("seasons"), state["schema"].columns)
         if isinstance(state["model"], PanelModel):
             yield from _panel_lines(state["model"], grid, state["target_map"])

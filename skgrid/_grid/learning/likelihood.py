@@ -54,7 +54,9 @@ class GridLikelihood:
         self.resume["mean"] = mean.resume
         weights = precise.array(mean.grids)
         slopes = _products(solver.matrices, weights, weights, 0.5)
-        extra = solver.matrices.extra * to_host(solver.observed.gather(weights))[0] ** 2 / 2
+        extra = np.zeros(len(solver.grid))
+        if solver.grid.excess.any():
+            extra = solver.matrices.extra * to_host(solver.observed.gather(weights))[0] ** 2 / 2
 
         if self.trace in ("gaps", "nystrom"):
             spectrum = solver.spectrum

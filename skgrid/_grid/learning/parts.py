@@ -41,7 +41,7 @@ def stages_of(grid: Grid, plan: Plan) -> Iterator[Parts]:
         parts = patches_of(grid, rng)
         yield from (parts[: 4 if len(parts) > 8 else 1], parts)
         return
-    if plan.by_neighbours:
+    if plan.by_neighbours and not (plan.summed and grid.size < thresholds.HOLES_FROM_CELLS):
         yield from samples_of(grid, rng)
         return
     if not dense and max(grid.shape) > thresholds.LEARN_ON_ALL_LEVELS:

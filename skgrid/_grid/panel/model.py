@@ -107,12 +107,41 @@ class Filter:
 
     def __matmul__(self, tables: Array) -> Array:
         waves = real_fft(tables, tables.shape[-1:])
+        by_bands = self._band_by_band if self.backend.xp is np else self._bands_at_once
+        return inverse_real_fft(by_bands(waves), tables.shape[-1:])
+
+    def _band_by_band(self, waves: np.ndarray) -> np.ndarray:
         for number, band in enumerate(self.bands):
             part = waves[..., band]
             part = part if self.right is None else self.right[number, ...] @ part
             part = part * self.values[..., band]
             waves[..., band] = part if self.left is None else self.left[number, ...] @ part
-        return inverse_real_fft(waves, tables.shape[-1:])
+        return waves
+
+    @cached_property
+    def _padding(self) -> tuple[Array, Array]:
+        """All bands' frequencies, padded to one width, and each frequency's place in those."""
+        starts = np.array([band.start for band in self.bands])[:, None]
+        stops = np.array([band.stop for band in self.bands])[:, None]
+        frequencies = starts + np.arange(np.max(stops - starts))
+        padded = np.minimum(frequencies, stops - 1).ravel()
+        return self.backend.index(padded), self.backend.index(np.flatnonzero(frequencies < stops))
+
+    def _bands_at_once(self, waves: Array) -> Array:
+        """Pad the bands to one width, since a device pays more for a call than for padding."""
+        xp = self.backend.xp
+        padded, places = self._padding
+
+        def multiply(matrices: Array | None, waves: Array) -> Array:
+            if matrices is None:
+                return waves
+            stack = xp.reshape(
+                xp.take(waves, padded, axis=-1), (*waves.shape[:-1], len(self.bands), -1)
+            )
+            product = xp.moveaxis(matrices @ xp.moveaxis(stack, -2, -3), -3, -2)
+            return xp.take(xp.reshape(product, (*waves.shape[:-1], -1)), places, axis=-1)
+
+        return multiply(self.left, multiply(self.right, waves) * self.values)
 
     @classmethod
     def along_time(cls, values: np.ndarray, backend: Backend) -> Filter:

@@ -80,6 +80,8 @@ class TwoLevels:
         return other
 
     def __matmul__(self, batch: Array) -> Array:
+        if not self.dark.cells.shape[0]:
+            return self.blocks @ batch
         xp = self.backend.xp
         count = batch.shape[0]
         tables = xp.reshape(self.dark.gather(batch), (count, self.patterns.shape[0], -1))

@@ -47,7 +47,9 @@ def predict_on_grid(
             raise TooLargeError("These axes are too long for one product. Predict in parts.")
         return slabs.as_dask_arrays(shape, spread)
     need = size * posterior.n_outputs * dtype.itemsize * (1 + spread)
-    require_memory(need, f"Predicting {size:,} cells", "Pass shorter axes, and predict in parts.")
+    require_memory(
+        need, f"Predicting {size:,} cells", "Pass shorter axes, and predict in parts.", on_host=True
+    )
     results = [np.empty((*shape, posterior.n_outputs), dtype) for _ in range(1 + spread)]
     if slabs is not None:
         for rows in slab_slices(results[0].shape):

@@ -105,13 +105,15 @@ class LazyVariance(LatticeVariance):
 
 
 class HoleVariance(LazyVariance):
-    """For a grid with large holes.
+    """For a grid with large holes, or a sum of products.
 
     A window doubles until that narrows the error bars of some trial gaps by under 4%.
     """
 
     def variance(self, points: Cells) -> np.ndarray:
         solver = self.solver
+        if solver.plan.variance == "exact":
+            return solver.variance(points)
         positions = points.positions(solver.grid)
         on_grid = positions >= 0
         variance = np.empty(len(points))

@@ -13,9 +13,10 @@ import numpy as np
 from ..._linalg.backend import Array, Backend, add_diagonal
 from ..._linalg.caching import cached_property
 from ..._linalg.operators import Diagonal, Kronecker, Masked, Operator, Selection, Sum
-from ..._linalg.preconditioners import BlockJacobi
+from ..._linalg.preconditioners import BlockJacobi, PaddedJacobi
 from ..covariance.matrices import GridMatrices
 from ..covariance.spectrum import Spectrum
+from ..data.tiles import Stack
 
 
 class GapPrecision:
@@ -42,21 +43,39 @@ class GapPrecision:
         return Sum((masked, Diagonal(backend.array(self.measured))))
 
     @cached_property
-    def jacobi(self) -> BlockJacobi:
+    def jacobi(self) -> BlockJacobi | PaddedJacobi:
         """Each tile's own block of ``Q``."""
-        xp = self.backend.xp
-        stacks = []
-        start = 0
-        for stack in self._inverse_blocks():
-            stop = start + stack.shape[0] * stack.shape[1]
-            stacks.append(
-                add_diagonal(stack, xp.reshape(self.measured[start:stop], stack.shape[:2]))
-            )
-            start = stop
+        if self.backend.xp is not np:
+            return self._padded_jacobi()
+        stacks = self._with_diagonal(self._inverse_blocks(self.tiles.stacks), self.measured)
         lone = stacks.pop(0)[:, 0, 0] if stacks[0].shape[1] == 1 else self.backend.zeros(0)
         return BlockJacobi.of(lone, stacks)
 
-    def _inverse_blocks(self) -> list[Array]:
+    def _padded_jacobi(self) -> PaddedJacobi:
+        """Give each empty place a row and a column of the identity."""
+        backend = self.backend
+        padded = self.tiles.padded
+        filled = np.concatenate([mask.ravel() for mask in padded.masks])
+        places = Selection.of(padded.places, filled.shape, backend)
+        stacks = self._inverse_blocks(padded.stacks)
+        for stack, mask in zip(stacks, map(backend.array, padded.masks), strict=True):
+            stack *= mask[:, :, None] * mask[:, None, :]
+        diagonal = places.scatter(self.measured[None, :])[0, :] + backend.array(~filled)
+        blocks = BlockJacobi.of(backend.zeros(0), self._with_diagonal(stacks, diagonal))
+        return PaddedJacobi(blocks, places)
+
+    def _with_diagonal(self, stacks: list[Array], diagonal: Array) -> list[Array]:
+        """Add a vector to the diagonals of all the blocks in turn."""
+        result = []
+        start = 0
+        for stack in stacks:
+            stop = start + stack.shape[0] * stack.shape[1]
+            own = self.backend.xp.reshape(diagonal[start:stop], stack.shape[:2])
+            result.append(add_diagonal(stack, own, overwrite=True))
+            start = stop
+        return result
+
+    def _inverse_blocks(self, stacks: list[Stack]) -> list[Array]:
         """Return the blocks of ``A⁻¹``, a stack for each size.
 
         Its entry for cells ``a, b`` is ``Σₖ shrinkageₖ Πⱼ Bⱼ[aⱼ, kⱼ] Bⱼ[bⱼ, kⱼ]``. So one Kronecker
@@ -84,13 +103,14 @@ class GapPrecision:
         rest = [pairs(axis, 0, shape[axis]) for axis in range(1, len(shape))]
         per_level = math.prod(shape[1:]) * math.prod(sides)
         step = max(1, 2**21 // (max(per_level, shape[0] * sides[0]) * sides[0])) * sides[0]
-        parts: list[list[Array]] = [[] for _ in tiles.stacks]
+        parts: list[list[Array]] = [[] for _ in stacks]
         for start in range(0, shape[0], step):
             slab = Kronecker((pairs(0, start, start + step), *rest)) @ shrinkage
             slab = xp.reshape(slab, (-1,))
             offset = start * per_level
-            for found, (rows, columns) in zip(parts, tiles.stacks, strict=True):
+            for found, (rows, columns) in zip(parts, stacks, strict=True):
                 inside = (rows[:, 0] >= offset) & (rows[:, 0] < offset + step * per_level)
-                index = (rows[inside] - offset)[:, :, None] + columns[inside][:, None, :]
-                found.append(xp.reshape(xp.take(slab, backend.index(index.ravel())), index.shape))
+                down = backend.index(rows[inside] - offset)
+                index = down[:, :, None] + backend.index(columns[inside])[:, None, :]
+                found.append(xp.reshape(xp.take(slab, xp.reshape(index, (-1,))), index.shape))
         return [xp.concat(found) for found in parts]

@@ -46,7 +46,8 @@ class IgnoreSolver(GridSolver):
         if self.plan.preconditioner == "eigen":
             root = Modes.of(self.spectrum, self.plan.rank, len(grid)).signal_root(self.matrices)
             return Woodbury.of(root, self.noise)
-        if self.plan.preconditioner == "auto" and len(grid.shape) == 2 and not grid.excess.any():
+        plain = len(grid.shape) == 2 and not (grid.excess.any() or self.model.further)
+        if self.plan.preconditioner == "auto" and plain:
             lengths = np.bincount(grid.cells[0])
             if (grid.cells[1] < lengths[grid.cells[0]]).all():
                 return self._staircase(np.argsort(-lengths, kind="stable"))

@@ -44,8 +44,11 @@ class WithNeighbours(IgnoreSolver):
         model = self.model
         edges = np.cumsum([x.shape[1] for x in self.grid.levels])
         *columns, last = (c.tolist() for c in np.split(np.arange(edges[-1] + 1), edges))
-        parts = (OnColumns(k, own) for k, own in zip(model.kernels, columns, strict=True))
-        kernel = model.amplitude * functools.reduce(operator.mul, parts)
+        products = (
+            size * functools.reduce(operator.mul, map(OnColumns, kernels, columns))
+            for size, kernels in model.products
+        )
+        kernel = functools.reduce(operator.add, products)
         if model.series is not None:
             along = columns[model.series_axis]
             series = OnColumns(Nugget(), [j for j in range(edges[-1]) if j not in along])

@@ -177,7 +177,7 @@ class GridSolver(IterativeSolver):
         if self.plan.logdet == "nystrom":
             nystrom = NystromDeterminant(self.spectrum, outer(self.spectrum.values), len(grid))
             return nystrom.value() + float(np.log1p(grid.excess).sum())
-        if not grid.n_uncertain and not self.plan.matrix_free:
+        if not (grid.n_uncertain or self.plan.matrix_free or self.model.further):
             return self.spectrum.log_determinant()
         if (
             self.plan.logdet == "auto"
