@@ -59,6 +59,12 @@ SINCE_FORMAT_2 = {
     "rates": lambda: skgrid.NearestNeighborGP(likelihood="negative_binomial").fit(
         X, np.round(5 * y**2), exposure=1 + X[:, 0]
     ),
+    "sum_of_products": lambda: skgrid.LatentKroneckerGP(
+        [[RBF(3.0), RBF(1.0)], [RBF(1.0), RBF(4.0)]], solver="ignore"
+    ).fit(X, y),
+    "classes_per_row": lambda: skgrid.NearestNeighborGPClassifier(polya_gamma="per_row").fit(
+        X, np.digitize(y, [-0.5, 0.5])
+    ),
     "softki_exact": lambda: skgrid.SoftKIGP().fit(X, y),
     "calibrated": lambda: skgrid.CalibratedGP(cv=2).fit(X, y),
 }

@@ -104,6 +104,12 @@ CASES = {
         f"class_{name}": Case(f"class_{name}", NearestNeighborGPClassifier, (peers.boosted_trees,))
         for name in CLASSES
     },
+    "class_landsat_per_row": Case(
+        "class_landsat", partial(NearestNeighborGPClassifier, polya_gamma="per_row")
+    ),
+    "nn_kin40k_128": Case(
+        "uci_kin40k", partial(NearestNeighborGP, n_neighbors=128, learning_neighbors=128)
+    ),
     **{
         f"softki_{n}": Case(f"uci_{n}", SoftKIGP, (peers.gpytorch_svgp,) * (n in ("pol", "kin40k")))
         for n in UCI

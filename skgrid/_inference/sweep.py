@@ -54,10 +54,11 @@ class Sweep:
             # The last block's radius is a guess. Whatever it finds gives a radius that is sure.
             slab = self._slab(block, radius, count)
             found[some], radii = self._within(slab, block, count)
-            sure = self._slab(block, radii, count)
-            if sure.start < slab.start or sure.stop > slab.stop:
-                found[some], radii = self._within(sure, block, count)
-            radius = 1.5 * radii.max()
+            unsure = self._reach_beyond(slab, block, radii)
+            if unsure.any():
+                sure = self._slab(block[unsure], radii[unsure], count)
+                found[some[unsure]], radii[unsure] = self._within(sure, block[unsure], count)
+            radius = 2 * float(np.median(radii))
             waiting = waiting[step:]
             # A block that is long beside its radius would bring each query points of no use.
             reach = self._slab(block[-1:], radius, count)
@@ -70,6 +71,13 @@ class Sweep:
         places = queries[:, self.column]
         start, stop = np.searchsorted(self.keys, [np.min(places - radii), np.max(places + radii)])
         return slice(max(0, int(start) - count), min(len(self.keys), int(stop) + count))
+
+    def _reach_beyond(self, slab: slice, queries: np.ndarray, radii: np.ndarray) -> np.ndarray:
+        """Mark the queries whose radius may take in a point outside the slab."""
+        below = self.keys[slab.start - 1] if slab.start else -np.inf
+        above = self.keys[slab.stop] if slab.stop < len(self.keys) else np.inf
+        places = queries[:, self.column]
+        return (places - radii < below) | (places + radii > above)
 
     def _within(
         self, slab: slice, queries: np.ndarray, count: int

@@ -11,6 +11,7 @@ from sklearn.gaussian_process.kernels import Kernel
 from .._base.regressor import Regressor
 from .._base.summary import Summary
 from .._exact.exact import ExactGP
+from .._linalg.backend import select_backend
 from .._plan.memory import TooLargeError
 from .._tables.table import read_table
 from .choice import candidates
@@ -30,9 +31,10 @@ class AutoGP(Wrapper):
     """A Gaussian process for any table, by whichever of skgrid's estimators suits its shape.
 
     A grid goes to `LatentKroneckerGP`, an image to `GappyGridGP`, several outputs over a few
-    columns to `LargeLinearGP`, a small table to `ExactGP`, and the rest to `NearestNeighborGP`.
-    If one refuses for size, the next is tried. A missing number in ``X`` takes its column's
-    training median, and a missing label becomes "missing". The error bars do not allow for that.
+    columns to `LargeLinearGP`, a small table or one long series to `ExactGP`, and the rest to
+    `NearestNeighborGP`. If one refuses for size, the next is tried. A missing number in ``X`` takes
+    its column's training median, and a missing label becomes "missing". The error bars do not allow
+    for that.
 
     Parameters
     ----------
@@ -123,6 +125,7 @@ class AutoGP(Wrapper):
         ExactGP(**arguments)._validate_params()
         fills = medians(X)
         X = filled(X, fills)
+        select_backend(self.device)  # A missing device is named before a large table is read.
         globe = self.kernel is None and self.optimizer is not None
         table = read_table(
             X, y, sample_weight, normalize=True, owner=type(self).__name__, globe=globe

@@ -19,20 +19,23 @@ from .._base.estimator import COMMON_CONSTRAINTS, on_device, one_of
 from .._base.regressor import explain_failures
 from .._linalg.parallel import in_parallel
 from .._linalg.threads import blocks
-from .._model.kernel_model import KernelModel
+from .._model.kernel_model import AMPLITUDE_BOUNDS, KernelModel
 from .._plan.memory import require_memory
 from .._tables.frames import Frame, single_column
 from .._tables.keys import distinct_rows
 from .._tables.observations import Observations
 from .._tables.schema import Schema, read_inputs
 from .._tables.table import read_weights, require_length
-from .classes import OneAgainstAll
+from .classes import OneAgainstAll, PerRow
 from .posterior import NeighborSolver
 from .problem import LatentModel
 from .shared import CONSTRAINTS, NeighborEstimator
 
 OMEGA = 0.1
-"""Where the Pólya-Gamma variable starts."""
+LOGIT_VARIANCE = 10.0
+"""Where the shared Pólya-Gamma variable starts, and the default kernel's amplitude."""
+MOST_LOGIT_VARIANCE = 30.0
+"""Each row's ω is held while a round learns. With no limit, the amplitude would outrun it."""
 
 
 class NearestNeighborGPClassifier(ClassifierMixin, NeighborEstimator):
@@ -49,7 +52,12 @@ class NearestNeighborGPClassifier(ClassifierMixin, NeighborEstimator):
         scale for each column, whose smoothness is learned too.
     n_neighbors : "auto" or int, default="auto"
         How many neighbours predict a row. "auto" takes the fewest, up to 128, that score about as
-        well as more do on left-out rows. Learning uses at most 48.
+        well as more do on left-out rows.
+    learning_neighbors : int, default=48
+        The most neighbours that learning uses. Its time grows with up to the cube of this.
+    polya_gamma : {"shared", "per_row"}, default="shared"
+        One learned Pólya-Gamma value for all, or a variational one for each row and class. The
+        second takes several factorisations for each class, where the first takes one in all.
     batch_size : int, default=4000
         The most rows that learning scores at a time.
     class_weight : dict, "balanced" or None, default=None
@@ -116,6 +124,7 @@ class NearestNeighborGPClassifier(ClassifierMixin, NeighborEstimator):
             )
         },
         **CONSTRAINTS,
+        "polya_gamma": [one_of("shared", "per_row")],
         "class_weight": [dict, one_of("balanced"), None],
     }
     classes_: np.ndarray
@@ -125,6 +134,8 @@ class NearestNeighborGPClassifier(ClassifierMixin, NeighborEstimator):
         kernel: Kernel | None = None,
         *,
         n_neighbors: Any = "auto",
+        learning_neighbors: int = 48,
+        polya_gamma: str = "shared",
         batch_size: int = 4000,
         class_weight: Any = None,
         optimizer: str | None = "auto",
@@ -136,6 +147,8 @@ class NearestNeighborGPClassifier(ClassifierMixin, NeighborEstimator):
     ) -> None:
         self.kernel = kernel
         self.n_neighbors = n_neighbors
+        self.learning_neighbors = learning_neighbors
+        self.polya_gamma = polya_gamma
         self.batch_size = batch_size
         self.class_weight = class_weight
         self.optimizer = optimizer
@@ -173,13 +186,12 @@ class NearestNeighborGPClassifier(ClassifierMixin, NeighborEstimator):
         weights = self._weights(classes, codes, read_weights(sample_weight, len(inputs)))
         data, rates = _pooled(inputs, codes, weights, len(classes))
         start = KernelModel.for_rows(self.kernel, 1.0, schema.columns, data.inputs)
-        start = replace(
-            start,
-            noise=np.ones(1),
-            noise_bounds=None,
-            amplitude=1.0 if self.kernel is None else OMEGA,
-        )
-        likelihood = OneAgainstAll(np.r_[np.log(OMEGA), np.zeros(len(classes))], rates)
+        kind, omega = (OneAgainstAll, OMEGA) if self.polya_gamma == "shared" else (PerRow, 1.0)
+        amplitude = omega * (LOGIT_VARIANCE if self.kernel is None else 1.0)
+        start = replace(start, noise=np.ones(1), noise_bounds=None, amplitude=amplitude)
+        if kind is PerRow:
+            start = replace(start, unit=MOST_LOGIT_VARIANCE / AMPLITUDE_BOUNDS[1])
+        likelihood = kind(np.r_[np.log(omega), np.zeros(len(classes))], rates)
         model = LatentModel(start, likelihood)
         if self._held is not None:
             model = self._held_model(schema, classes)
@@ -329,7 +341,7 @@ def _pooled(
 def _probabilities(model: NearestNeighborGPClassifier, inputs: np.ndarray) -> np.ndarray:
     solver = model._posterior
     chances = np.empty((len(inputs), len(model.classes_)))
-    for some in blocks(len(inputs), 2**15 // len(model.classes_)):
+    for some in blocks(len(inputs), 2**15 // (len(model.classes_) * solver.likelihood.n_problems)):
         mean, variance = solver.moments(solver.locate(inputs[some], [0]), True)
         chances[some] = solver.likelihood.probabilities(mean, variance)
     return chances

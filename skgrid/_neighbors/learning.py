@@ -15,7 +15,6 @@ from .._model.defaults import with_smoothness
 from .likelihoods import Held, Likelihood
 from .problem import LatentModel, Problem
 
-LEARNING_NEIGHBORS = 48
 STEPS_PER_ROUND = 5
 LEAST_GAIN = 0.01
 """In log density for each row."""
@@ -44,13 +43,12 @@ def learn_in_rounds(
     start: LatentModel,
     *,
     batch_size: int,
-    n_neighbors: int,
+    count: int,
     own_kernel: bool,
 ) -> LatentModel:
     """Double the sample up to ``batch_size``. Then repeat until fresh neighbours gain nothing."""
     model = start
     most = min(batch_size, len(problem.data))
-    count = min(n_neighbors, LEARNING_NEIGHBORS)
     sizes = [most // 8, most // 8, most // 4, most // 2] if most >= 2000 else [min(most, 500)]
     for number, size in enumerate(sizes):
         stage = _round(problem, model, size, min(count, 32) if number < 2 else count)
@@ -94,18 +92,19 @@ def _best_smoothness(
 
 
 def choose_count(
-    problem: Problem, model: LatentModel, n_neighbors: int | None, learned: bool
+    problem: Problem, model: LatentModel, n_neighbors: int | None, taught: int | None
 ) -> tuple[LatentModel, int]:
     """Choose how many neighbours to predict with, and rescale the variances for that many.
 
-    One factorisation for each row of a sample scores every count.
+    ``taught`` is the count that learning used, if there was any. One factorisation for each row of
+    a sample scores every count.
     """
     rows = problem.order[:TRIAL_ROWS]
     data = problem.data
-    most = n_neighbors or model.likelihood.most_neighbors
-    if most >= len(data) or (n_neighbors and (not learned or most <= LEARNING_NEIGHBORS)):
+    most = n_neighbors or max(model.likelihood.most_neighbors, taught or 0)
+    if most >= len(data) or (n_neighbors and (not taught or most <= taught)):
         return model, min(most, len(data))
-    counts = [k for k in COUNTS if k < most] + [most]
+    counts = sorted({k for k in COUNTS if k < most} | {taught or most, most})
     local = problem.local(model, rows, most, "loo")
     job = partial(nested_moments, model.covariance, counts=counts)
     means, variances = local.stacked(job, problem.n_jobs)
@@ -119,8 +118,8 @@ def choose_count(
     # The score is noisy. Prefer fewer neighbours only if they win by a standard error.
     worth -= (scores - scores[-1]).std(axis=1) / np.sqrt(len(rows))
     best = -1 if n_neighbors else int(worth.argmax())
-    if learned and type(model.likelihood) is Likelihood and data.repeats.sum() < len(data) / 10:
-        factor = _variance_factor(trials[counts.index(LEARNING_NEIGHBORS)], trials[best])
+    if taught and type(model.likelihood) is Likelihood and data.repeats.sum() < len(data) / 10:
+        factor = _variance_factor(trials[counts.index(taught)], trials[best])
         old = model.covariance
         noise = np.clip(old.noise * factor, *old.noise_bounds or (0, np.inf))
         model = replace(

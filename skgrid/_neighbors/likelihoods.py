@@ -29,13 +29,14 @@ class Held:
     """The white noise variance at a weight of 1."""
     mean: np.ndarray
     variance: np.ndarray
+    """One for each row, or a column for each of the likelihood's local GPs."""
 
 
 @dataclass(frozen=True)
 class Score:
     """Each row's log predictive density, and directions whose squares add up to its information.
 
-    Slopes have the axes (row, quantity): the means, the variance, the logarithm of the noise, and
+    Slopes have the axes (row, quantity): the means, the variances, the logarithm of the noise, and
     the likelihood's own parameters.
     """
 
@@ -56,6 +57,11 @@ class Likelihood:
     @property
     def bounds(self) -> np.ndarray:
         return np.empty((0, 2))
+
+    @property
+    def n_problems(self) -> int:
+        """How many local GPs `gaussianised` makes of each row's one."""
+        return 1
 
     def clone_with_theta(self, theta: np.ndarray) -> Self:
         return replace(self, theta=theta)

@@ -23,7 +23,7 @@ from .._plan import thresholds
 from .._tables.observations import Points
 from ..kernels._evaluate import evaluate
 from .likelihoods import Likelihood
-from .problem import LatentModel, gaussianised
+from .problem import LatentModel, by_row, gaussianised
 
 
 class NeighborSolver(Solver):
@@ -69,7 +69,7 @@ class NeighborSolver(Solver):
         parts = [local.stacked(job, self.nearby.n_jobs) for _, local in batches]
         mean, variance = map(np.concatenate, zip(*parts, strict=True))
         shape = len(points), *self.nearby.data.values.shape[1:]
-        return mean.reshape(shape), variance[:, 0] if spread else None
+        return mean.reshape(shape), by_row(variance[:, 0], len(points)) if spread else None
 
     def white(self, points: Points) -> np.ndarray:
         return self.noise[points.outputs]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields
 from functools import partial
 
 import numpy as np
@@ -95,6 +95,8 @@ class Problem:
         data = self.data
         values = data.values[rows].reshape(len(rows), -1)
         noise = model.covariance.noise
+        mean = mean.reshape(len(rows), -1)
+        variance = by_row(variance, len(rows))
         return Held(values, data.weights[rows], noise[data.outputs[rows]], mean, variance)
 
     def slope(self, model: LatentModel, rows: np.ndarray, local: Neighbourhoods) -> Slope:
@@ -122,7 +124,8 @@ class Problem:
         count = by_variance.shape[1]
         n_outputs = len(model.covariance.noise)
         by_noise = model.covariance.noise_slopes[self.data.outputs[rows]]
-        chain = np.concatenate([by_mean, by_variance[:, None], by_noise[:, None]], axis=1)
+        parts = (part.reshape(len(rows), -1, count) for part in (by_mean, by_variance, by_noise))
+        chain = np.concatenate(list(parts), axis=1)
         if not model.likelihood.has_noise:
             chain[:, :, -n_outputs:] = 0
 
@@ -137,12 +140,16 @@ class Problem:
         )
 
 
+def by_row(variance: np.ndarray, n_rows: int) -> np.ndarray:
+    """Give variances a column for each of a row's local GPs, if it has several."""
+    return variance if len(variance) == n_rows else variance.reshape(n_rows, -1)
+
+
 def gaussianised(model: LatentModel, local: Neighbourhoods, n_jobs: int | None) -> Neighbourhoods:
+    """Return the Gaussian problems that stand in for the rows' own, with each row's together."""
     if type(model.likelihood).gaussianised is Likelihood.gaussianised:
         return local
     parts = local.each(partial(model.likelihood.gaussianised, model.covariance), n_jobs)
     xp = Backend.of(local.inputs).xp
-    values, weights = (
-        xp.concat([getattr(p, name) for p in parts]) for name in ("values", "weights")
-    )
-    return replace(local, values=values, weights=weights)
+    names = (field.name for field in fields(local))
+    return Neighbourhoods(*(xp.concat([getattr(part, name) for part in parts]) for name in names))

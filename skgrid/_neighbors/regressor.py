@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, ClassVar, Self
@@ -17,14 +16,12 @@ from .._base.summary import noise_lines, season_lines
 from .._inference.posterior import Posterior
 from .._inference.shapes import best_kernel
 from .._linalg.backend import select_backend
-from .._model.defaults import coregional
 from .._model.kernel_model import KernelModel
 from .._model.seasons import periodic, seasons_of_table
-from .._plan import thresholds
 from .._tables.table import Table
-from ..kernels import Coregional, OnColumns
 from .copies import merge_near_copies
 from .likelihoods import Likelihood, NegativeBinomial, StudentT
+from .mixture import as_terms, further_terms, mixed, unmixed
 from .posterior import ResponsePosterior
 from .problem import LatentModel
 from .shared import CONSTRAINTS, NeighborEstimator
@@ -41,17 +38,20 @@ from .targets import (
 class NearestNeighborGP(NeighborEstimator, Regressor):
     """A GP that predicts each row from its nearest neighbours, for any large table.
 
-    KernelModel maximise the leave-one-out predictive density of a sample of rows. Neighbours
+    Hyperparameters maximise the leave-one-out predictive density of a sample of rows. Neighbours
     are nearest in the learned length scales, so columns that do not matter drop out.
 
     Parameters
     ----------
-    kernel : scikit-learn kernel, default=None
+    kernel : scikit-learn kernel or list of them, default=None
         In the units of ``X``. None is a Matérn kernel with a length scale for each column, whose
-        smoothness is learned too.
+        smoothness is learned too. A list, which may hold None, is a linear model of
+        coregionalisation: a sum whose terms each have their own covariance between outputs.
     n_neighbors : "auto" or int, default="auto"
         How many neighbours predict a row. "auto" takes the fewest, up to 192, that score about as
-        well as more do on left-out rows. Learning uses at most 48.
+        well as more do on left-out rows.
+    learning_neighbors : int, default=48
+        The most neighbours that learning uses. Its time grows with up to the cube of this.
     objective : {"loo", "mll", "vecchia"}, default="loo"
         What learning maximises: each row's density given its neighbours, the joint density of each
         set of neighbours, or each row's density given its neighbours among earlier rows.
@@ -100,12 +100,13 @@ class NearestNeighborGP(NeighborEstimator, Regressor):
 
     Attributes
     ----------
-    kernel_ : kernel
-        The learned kernel, with its amplitude.
+    kernel_ : kernel or list of them
+        The learned kernel, with its amplitude. It is a list if ``kernel`` is.
     noise_ : float or ndarray of shape (n_outputs,)
         The white noise variance, in the units of the normalised ``y``. It is 0 for counts.
     coregionalization_ : ndarray of shape (n_outputs, n_outputs)
-        The covariance between outputs, which multiplies ``kernel_``.
+        The covariance between outputs, which multiplies ``kernel_``. For a list, there is one for
+        each kernel, along a first axis.
     degrees_of_freedom_ : float
         Only for "student_t".
     dispersion_ : float
@@ -148,6 +149,7 @@ class NearestNeighborGP(NeighborEstimator, Regressor):
     _parameter_constraints: ClassVar[dict[str, Any]] = {
         **COMMON_CONSTRAINTS,
         **CONSTRAINTS,
+        "kernel": [Kernel, list, tuple, None],
         "objective": [one_of("loo", "mll", "vecchia")],
         "likelihood": [one_of("gaussian", "student_t", "binomial", "negative_binomial")],
         "n_trials": [COUNT],
@@ -157,9 +159,10 @@ class NearestNeighborGP(NeighborEstimator, Regressor):
 
     def __init__(
         self,
-        kernel: Kernel | None = None,
+        kernel: Kernel | list[Kernel | None] | None = None,
         *,
         n_neighbors: Any = "auto",
+        learning_neighbors: int = 48,
         objective: str = "loo",
         likelihood: str = "gaussian",
         n_trials: int = 1,
@@ -181,6 +184,7 @@ class NearestNeighborGP(NeighborEstimator, Regressor):
     ) -> None:
         self.kernel = kernel
         self.n_neighbors = n_neighbors
+        self.learning_neighbors = learning_neighbors
         self.objective = objective
         self.likelihood = likelihood
         self.n_trials = n_trials
@@ -308,14 +312,16 @@ class NearestNeighborGP(NeighborEstimator, Regressor):
         learning = self.optimizer is not None and table.informative
         noise, unit = (self.noise, table.unit) if likelihood.has_noise else (1.0, 1.0)
         unit = min(unit, 1.0) if self.likelihood == "student_t" and self.normalize_y else unit
-        start = KernelModel.for_rows(self.kernel, noise, columns, table.inputs, n_outputs, unit)
+        first, *others = as_terms(self.kernel)
+        start = KernelModel.for_rows(first, noise, columns, table.inputs, n_outputs, unit)
         seasons = seasons_of_table(self.seasons, table, self._searching)
         # A product makes rows at the same phase of other cycles near, where a sum would not.
-        cycles = (periodic(period, seasons.column) for period in seasons.periods)
-        start = replace(start, kernel=math.prod(cycles, start=start.kernel))
+        terms = [start.kernel, *further_terms(others, table, learning)]
+        for period in seasons.periods:
+            terms = [term * periodic(period, seasons.column) for term in terms]
+        start = replace(start, kernel=mixed(terms, len(columns), n_outputs, learning))
         if n_outputs > 1:
             data = replace(data, inputs=np.column_stack([data.inputs, data.outputs]))
-            start = replace(start, kernel=_coupled(start.kernel, len(columns), n_outputs, learning))
         copies = np.zeros(n_outputs)
         whole = Likelihood.most_neighbors if isinstance(self.n_neighbors, str) else self.n_neighbors
         if learning and self.likelihood == "gaussian" and len(data) > max(whole, 100):
@@ -329,7 +335,7 @@ class NearestNeighborGP(NeighborEstimator, Regressor):
             LatentModel(start, likelihood), data, table.schema, self.objective, copies, learning
         )
         fitted["_state"]["seasons"] = seasons
-        return fitted | _learned_attributes(model, copies), None
+        return fitted | _learned_attributes(model, copies, self.kernel), None
 
     def _condition_on(self, table: Table, old: dict[str, Any]) -> tuple[dict[str, Any], None]:
         data = table.observations()
@@ -384,21 +390,10 @@ class NearestNeighborGP(NeighborEstimator, Regressor):
         return super().score(X, y, sample_weight)
 
 
-def _coupled(kernel: Kernel, n_columns: int, n_outputs: int, learning: bool) -> Kernel:
-    """Multiply a kernel by a covariance between outputs, which a last column numbers."""
-    coupling = Coregional(mixing=np.zeros((n_outputs, 1)), kappa=1.0, mixing_bounds="fixed")
-    if learning and n_outputs <= thresholds.MOST_COUPLED_OUTPUTS:
-        coupling = coregional(n_outputs)
-    return OnColumns(kernel, list(range(n_columns))) * OnColumns(coupling, [n_columns])
-
-
-def _learned_attributes(model: LatentModel, copies: np.ndarray) -> dict[str, Any]:
+def _learned_attributes(model: LatentModel, copies: np.ndarray, given: Any) -> dict[str, Any]:
     shown = model.covariance
     likelihood = model.likelihood
-    found: dict[str, Any] = {"coregionalization_": np.ones((1, 1))}
-    if len(copies) > 1:
-        found["coregionalization_"] = shown.kernel.k2.kernel.covariance()
-        shown = replace(shown, kernel=shown.kernel.k1.kernel)
+    found: dict[str, Any] = {}
     if isinstance(likelihood, StudentT):
         found["degrees_of_freedom_"] = likelihood.freedom
     if isinstance(likelihood, NegativeBinomial):
@@ -406,4 +401,4 @@ def _learned_attributes(model: LatentModel, copies: np.ndarray) -> dict[str, Any
     noise = (
         likelihood.scatter(shown.noise + copies, copies, copies) if likelihood.has_noise else copies
     )
-    return found | replace(shown, noise=noise).attributes()
+    return found | unmixed(replace(shown, noise=noise), given)

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from sklearn.gaussian_process.kernels import Kernel
 
 from .._base.estimator import AUTO, COUNT, Estimator
 from .._base.summary import kernel_lines, solver_line
@@ -19,16 +18,18 @@ from .._plan.memory import require_memory
 from .._tables.observations import Observations
 from .._tables.schema import Schema
 from .learning import choose_count, learn_in_rounds
+from .mixture import as_terms
 from .posterior import NeighborSolver
 from .problem import LatentModel, Problem
 
-CONSTRAINTS = {"n_neighbors": [AUTO, COUNT], "batch_size": [COUNT]}
+CONSTRAINTS = {"n_neighbors": [AUTO, COUNT], "learning_neighbors": [COUNT], "batch_size": [COUNT]}
 
 
 class NeighborEstimator(Estimator):
     n_neighbors: Any
+    learning_neighbors: int
     batch_size: int
-    kernel_: Kernel
+    kernel_: Any
     n_neighbors_: int
     objective_: str
 
@@ -42,7 +43,9 @@ class NeighborEstimator(Estimator):
         learning: bool,
     ) -> tuple[LatentModel, dict[str, Any]]:
         """Return the learned model, and the fitted attributes that both estimators have."""
-        if self.kernel is not None and lacks_distance(self.kernel, len(schema.columns)):
+        if any(
+            k is not None and lacks_distance(k, len(schema.columns)) for k in as_terms(self.kernel)
+        ):
             warnings.warn(
                 f"The kernel {self.kernel} can tie distant rows closely, so their nearest "
                 "neighbours may mislead. Use a kernel that decays with distance, or ExactGP.",
@@ -51,6 +54,12 @@ class NeighborEstimator(Estimator):
             )
         given = None if isinstance(self.n_neighbors, str) else min(self.n_neighbors, len(data))
         require_memory(200.0 * (given or 0) ** 2, f"Using {given} neighbours", "Lower n_neighbors.")
+        taught = min(given or len(data), self.learning_neighbors)
+        n_problems = min(self.batch_size, len(data)) * start.likelihood.n_problems
+        size = n_problems * (data.inputs.shape[1] + 4)
+        need = learning * (16.0 * size * taught + 200.0 * taught**2)
+        advice = "Lower learning_neighbors or batch_size."
+        require_memory(need, f"Learning with {taught} neighbours", advice)
         plan = self._plan("neighbours")
         if objective == "loo" and len(data) < thresholds.ROWS_PER_PARAMETER * len(start.theta):
             objective = "vecchia"
@@ -63,10 +72,10 @@ class NeighborEstimator(Estimator):
                     problem,
                     start,
                     batch_size=self.batch_size,
-                    n_neighbors=given or len(data),
+                    count=taught,
                     own_kernel=self.kernel is None,
                 )
-        model, count = choose_count(problem, model, given, learning)
+        model, count = choose_count(problem, model, given, taught if learning else None)
         state = {
             "model": model,
             "data": data,
@@ -90,4 +99,5 @@ class NeighborEstimator(Estimator):
         state = self._state
         yield f"Observations: {len(state['data']):,}"
         yield solver_line(state, f" ({self.n_neighbors_}), with the {self.objective_} objective")
-        yield from kernel_lines(self.kernel_, state["schema"].columns)
+        for kernel in as_terms(self.kernel_):
+            yield from kernel_lines(kernel, state["schema"].columns)

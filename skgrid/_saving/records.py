@@ -27,7 +27,7 @@ from .._linalg.chunked import is_dask
 from .._model.basis import Basis
 from .._model.kernel_model import KernelModel
 from .._model.seasons import Seasons
-from .._neighbors.classes import OneAgainstAll
+from .._neighbors.classes import OneAgainstAll, PerRow
 from .._neighbors.likelihoods import Binomial, Likelihood, NegativeBinomial, Rates, StudentT
 from .._neighbors.problem import LatentModel
 from .._plan.plan import Plan
@@ -81,6 +81,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "negative_binomial": (NegativeBinomial, "theta offset"),
     "rates": (Rates, "theta offset"),
     "classes": (OneAgainstAll, "theta rates"),
+    "classes_per_row": (PerRow, "theta rates"),
     "soft_model": (SoftModel, "covariance points temperatures labelled cautious"),
     "digest": (Digest, "factor reach"),
 }

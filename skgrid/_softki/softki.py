@@ -374,8 +374,9 @@ class SoftKIGP(Regressor):
         trainer = Trainer(plan, self.objective, self.batch_size, self.learning_rate)
         train = partial(trainer.train, learner, start, kept, held)
         if held is None or len(kept) >= thresholds.ALWAYS_MOVE_FROM * len(start.points):
-            return train(move_points=held is not None)
-        rivals = train(move_points=False), train(move_points=True)
+            return train(move_points=held is not None)[0]
+        # With few rows to a point, training can overfit long before its score shows it for sure.
+        rivals = *train(move_points=False), *train(move_points=True)
         return min(rivals, key=lambda model: held_out_error(model, kept, held, plan.device))
 
     def _start(self, table: Table, data: Observations, learning: bool, seed: int) -> SoftModel:

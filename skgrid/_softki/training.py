@@ -53,6 +53,8 @@ class CooledAdam(Adam):
         self.window = window
         self.last_step = max_iter
         self.scores = [-np.inf] * 2
+        self.best = start
+        """The model with the highest score so far."""
         self.cooling = 0
         """The number of steps over which the rate falls, once it has begun to."""
         self.pace = move_points * min(1, (20 / len(start.temperatures)) ** 0.5)
@@ -68,7 +70,10 @@ class CooledAdam(Adam):
         points *= self.pace * np.minimum(temperatures, 2 * self.first.temperatures)
         if self.n_steps % self.window == 0 and not self.cooling:
             theta = np.clip(self.theta + step, *self.bounds.T)
-            self.scores.append(self.score(self.first.clone_with_theta(theta)))
+            model = self.first.clone_with_theta(theta)
+            self.scores.append(self.score(model))
+            if self.scores[-1] > max(self.scores[:-1]):
+                self.best = model
             if not self.scores[-1] > self.scores[-3] + LEAST_GAIN:
                 self.cooling = min(max(4 * self.window, self.n_steps // 2), left)
                 self.last_step = min(self.n_steps + self.cooling, self.last_step)
@@ -89,7 +94,8 @@ class Trainer:
         data: Observations,
         held: Observations | None,
         move_points: bool,
-    ) -> SoftModel:
+    ) -> tuple[SoftModel, SoftModel]:
+        """Return the model at the end, and the one that scored best on the way."""
         # Once a block of up to 32 MiB is freed, glibc keeps as much for reuse. Otherwise each step
         # would get its arrays from the system afresh, which takes a fifth of the time.
         weights = min(len(data), self.batch_size) * len(start.points)
@@ -121,7 +127,7 @@ class Trainer:
             int(np.clip(len(data) / self.batch_size, *WINDOW)),
             learner.max_iter,
         )
-        return learner.follow(start, objective, rule)
+        return learner.follow(start, objective, rule), rule.best
 
     def _batches(
         self, data: Observations, rng: np.random.Generator

@@ -11,14 +11,18 @@ import scipy.sparse
 from array_api_strict._array_object import Array
 from numpy.testing import assert_allclose
 from paths import METHODS
+from scipy.spatial import KDTree
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process.kernels import RBF, Matern
 
 import skgrid
+from skgrid._inference.search import Index
 from skgrid._linalg import backend as core
 from skgrid._linalg.banded import BandedInverse
 from skgrid._linalg.cuda import DeviceError
+from skgrid._linalg.selection import smallest
 from skgrid._linalg.sparse import Sparse
+from skgrid.kernels import Rotated, Sphere
 
 RNG = np.random.default_rng(0)
 X = np.indices((12, 14)).reshape(2, -1).T.astype(float)
@@ -27,6 +31,7 @@ y = np.where(RNG.random(len(X)) < 0.3, np.nan, FIELD)
 Y = np.c_[y, np.where(RNG.random(len(X)) < 0.3, np.nan, FIELD**2)]
 SCATTERED = X + RNG.uniform(-0.4, 0.4, X.shape)
 COUNTS = RNG.poisson(3 * np.exp(FIELD))
+CUBE = np.indices((6, 6, 5)).reshape(3, -1).T.astype(float)
 LINE = SCATTERED @ [[14], [1]] / 5
 
 # Each is an estimator, its arguments, its data, and the limits to lower so that small data will do.
@@ -55,6 +60,55 @@ CASES = ITERATIVE | {
     "imputer": (skgrid.GridImputer, {"coordinates": [0, 1]}, (np.c_[X, Y],), {}),
     "softki": (skgrid.SoftKIGP, {"n_inducing": 20}, (SCATTERED, y), {}),
     "classifier": (skgrid.NearestNeighborGPClassifier, {"n_neighbors": 9}, (SCATTERED, y > 0), {}),
+    "per_row": (
+        skgrid.NearestNeighborGPClassifier,
+        {"n_neighbors": 9, "polya_gamma": "per_row"},
+        (SCATTERED, y > 0),
+        {},
+    ),
+    "mixture": (
+        skgrid.NearestNeighborGP,
+        {"kernel": [RBF(4.0), RBF(1.0)], "n_neighbors": 9, "optimizer": None},
+        (SCATTERED, Y),
+        {"_plan.thresholds.TREE_FROM_POINTS": 50},
+    ),
+    "panel": (
+        skgrid.LatentKroneckerGP,
+        {"between_series": "learned", "seasons": [7], "dtype": "float64"},
+        (X, y),
+        {},
+    ),
+    "mirror": (
+        skgrid.LatentKroneckerGP,
+        {"solver": "fill"},
+        (X, y),
+        {"_plan.thresholds.MIRROR_FROM_LEVELS": 5},
+    ),
+    "sum": (
+        skgrid.LatentKroneckerGP,
+        {"kernel": [[RBF(3.0), RBF(2.0)], [Matern(1.0), RBF(6.0)]], "solver": "ignore"},
+        (X, y),
+        {},
+    ),
+    "land": (
+        skgrid.LatentKroneckerGP,
+        {"solver": "fill", "kernel": Matern(3.0), "optimizer": None},
+        (CUBE, np.where(CUBE[:, 0] + CUBE[:, 1] < 4, np.nan, np.sin(CUBE.sum(axis=1)))),
+        {"_grid.solvers.dark_lines.FEWEST_CELLS": 0},
+    ),
+    "additions": (
+        skgrid.LatentKroneckerGP,
+        {"trend": "linear", "noise_model": "varying", "warp": 0.5, "solver": "fill"},
+        (X, np.exp(y)),
+        {},
+    ),
+    "geometry": (
+        skgrid.ExactGP,
+        {"kernel": Sphere(RBF(300.0)) + Rotated(RBF([2.0, 5.0])), "optimizer": None},
+        (SCATTERED, y),
+        {},
+    ),
+    "state_space": (skgrid.ExactGP, {"engine": "state_space"}, (LINE, y), {}),
     **{
         f"neighbors_{name}": (
             skgrid.NearestNeighborGP,
@@ -93,7 +147,7 @@ def results(name, model):
     rows = X[::23] if name == "streamed" else CASES[name][2][0][::23] + 0.1
     if name == "imputer":
         return [model.transform(rows), model.transform_std(rows)]
-    if name == "classifier":
+    if hasattr(model, "predict_proba"):
         return [model.predict_proba(rows)]
     return [*model.predict(rows, return_std=True), model.predict(rows, return_cov=True)[1]]
 
@@ -123,7 +177,7 @@ def test_the_model_is_the_same_and_opens_without_the_device(name, device, monkey
 
 
 @pytest.mark.parametrize("name", ITERATIVE)
-def test_an_iteration_copies_back_only_its_convergence_test(name, strict_device, monkeypatch):
+def test_only_a_few_iterations_copy_anything_back(name, strict_device, monkeypatch):
     def transfers(max_iter):
         down, up, convert, copy = [], [], array_api_strict.asarray, Array.to_device
 
@@ -153,7 +207,8 @@ def test_an_iteration_copies_back_only_its_convergence_test(name, strict_device,
             fit(name, monkeypatch, device=strict_device, max_iter=max_iter, **fixed)
         return np.array([len(down), sum(down), sum(up)])
 
-    assert (transfers(5) - transfers(2)).tolist() == [3, 3, 0]
+    # The looks come after 3, 6 and 12 iterations, and each takes three numbers.
+    assert (transfers(12) - transfers(3)).tolist() == [2, 6, 0]
 
 
 @pytest.mark.parametrize("function", [core.cholesky, core.invert, lambda a: core.solve(a, a)])
@@ -184,6 +239,51 @@ def test_sparse_and_banded_products_match_scipy(device):
         assert_allclose(core.to_host(sparse.T @ (sparse @ moved)), batch @ matrix.T @ matrix)
         found = core.to_host(BandedInverse(bands, backend) @ moved)
     assert_allclose(found, scipy.linalg.cho_solve_banded((bands, True), batch.T).T)
+
+
+@pytest.mark.parametrize("size", [7, 16, 33, 100, 1000])
+def test_a_banded_solve_matches_lapack_at_any_length(size, device):
+    backend, rng = core.select_backend(device), np.random.default_rng(0)
+    bands, batch = rng.normal(size=(4, size)) + 5 * np.eye(4, 1), rng.normal(size=(2, size))
+    with core.using(device):
+        found = core.to_host(BandedInverse(bands, backend) @ backend.array(batch))
+    assert_allclose(found, scipy.linalg.cho_solve_banded((bands, True), batch.T).T, atol=1e-12)
+
+
+@pytest.mark.parametrize("width", [1, 2, 6])
+def test_the_search_is_exact_and_skips_far_points(width, device):
+    rng, sizes = np.random.default_rng(0), []
+    points, queries = rng.standard_t(4, (20_000, width)), 1.5 * rng.normal(size=(600, width))
+    index = Index(points, core.select_backend(device))
+
+    def spy(values, count):
+        sizes.append(values.size)
+        return smallest(values, count)
+
+    with core.using(device), patch("skgrid._inference.sweep.smallest", spy):
+        found = index.query(queries, 10)
+    distances = np.linalg.norm(index.points[found] - queries[:, None], axis=2)
+    assert_allclose(distances, KDTree(index.points).query(queries, 10)[0], atol=1e-6)
+    assert width > 2 or sum(sizes) < 0.5 * len(points) * len(queries)
+
+
+@pytest.mark.parametrize("kind", [skgrid.AutoGP, skgrid.ExactGP, skgrid.LatentKroneckerGP])
+def test_the_work_with_a_fitted_model_is_the_same(kind, device):
+    def work(device):
+        gp = kind(Matern(3.0), optimizer=None, device=device).fit(X[:-20], y[:-20])
+        gp.update(X[-20:], y[-20:])
+        parts = *gp.leave_one_out(), *gp.predict_components(X).values(), gp.sample_y(X[:9])
+        return np.concatenate([*map(np.ravel, parts), gp.frozen().fit(X, y).predict(X)])
+
+    assert_allclose(work(device), work("cpu"), atol=1e-6)
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("device", ["cuda"], indirect=True)
+def test_keops_runs_on_the_gpu(device):
+    fixed = {"kernel": Matern(3.0), "optimizer": None, "tol": 1e-8}
+    found = skgrid.ExactGP(engine="keops", device=device, **fixed).fit(X, y).predict(X)
+    assert_allclose(found, skgrid.ExactGP(**fixed).fit(X, y).predict(X), atol=1e-5)
 
 
 @pytest.mark.gpu

@@ -12,9 +12,14 @@ from unittest.mock import MagicMock
 import numpy as np
 import pytest
 from paths import METHODS
+from sklearn.gaussian_process.kernels import Matern
 
 import skgrid
 from skgrid._linalg import backend
+from skgrid._plan.choose import plan_exact
+from skgrid._plan.memory import fits_in_memory
+from skgrid._plan.plan import Plan
+from skgrid.kernels._keops import keops_product, load_keops
 
 X, y = np.arange(8.0)[:, None], np.arange(8) % 2
 ESTIMATORS = [*METHODS, skgrid.AutoGP]
@@ -73,6 +78,7 @@ def two_gpus(monkeypatch):
     cupy.cuda.runtime.getDeviceCount.return_value = 2
     cupy.cuda.memory.OutOfMemoryError = type("OutOfMemoryError", (MemoryError,), {})
     cupy.cuda.Device.return_value.__exit__.return_value = False
+    cupy.cuda.Device.return_value.mem_info = (8 * 10**9, 10**10)
     modules = {"cupy": cupy, "array_api_compat.cupy": np}
     monkeypatch.setattr(backend.cuda, "importlib", SimpleNamespace(import_module=modules.get))
     return cupy
@@ -96,3 +102,44 @@ def test_the_gpu_is_made_current_and_running_out_of_its_memory_is_named(
     monkeypatch.setattr(backend.Backend, "array", allocate)
     with pytest.raises(MemoryError, match=r"too little free memory.*8 bytes.*device='cpu'"):
         kind(device="cuda:1").fit(X, y)
+
+
+def test_engines_and_limits_follow_the_memory_of_the_gpu(two_gpus):
+    gpu = two_gpus.cuda.Device.return_value
+    gpu.id, gpu.mem_info = 1, (10**8, 2 * 10**8)
+    assert plan_exact(Plan("auto"), [3000], learning=True).solver == "dense"
+    with backend.using("cuda:1"):
+        assert plan_exact(Plan("auto"), [3000], learning=True).solver == "auto"
+        with pytest.raises(MemoryError, match=r"dense engine.*GPU 1 has 0\.2 GB"):
+            plan_exact(Plan("dense"), [3000], learning=True)
+        assert fits_in_memory(5e8, on_host=True) and not fits_in_memory(5e8)
+    assert fits_in_memory(5e8)
+
+
+def test_keops_is_sent_where_the_arrays_are(two_gpus, strict_device, monkeypatch):
+    keops, places = load_keops(), []
+    add_up = keops.LazyTensor.sum
+
+    def on_the_cpu(self, axis, **where):
+        # KeOps's own check of the name, and of the arrays that go with it.
+        options = importlib.import_module("pykeops.common.get_options")
+        on_gpu = options.get_tag_backend(where["backend"], self.variables)[0]
+        inspect.signature(keops.Genred.__call__).bind(None, **where)
+        places.append((on_gpu, where.get("device_id")))
+        with monkeypatch.context() as plain:
+            plain.setattr("pykeops.config.gpu_available", False)
+            return add_up(self, axis, backend="CPU")
+
+    monkeypatch.setattr(keops.LazyTensor, "sum", on_the_cpu)
+    two_gpus.cuda.Device.return_value.id = 1
+    device, kernel, batch = backend.select_backend(strict_device), Matern(2.0), np.ones((1, 8))
+    moved = [device.array(a) for a in (X, X, batch)]
+    with backend.using("cuda:1"), pytest.raises(ValueError, match="KeOps found no GPU"):
+        keops_product(kernel, *moved)
+    monkeypatch.setattr("pykeops.config.gpu_available", True)
+    keops_product(kernel, X, X, batch)
+    assert set(places) == {(0, None)}
+    with backend.using("cuda:1"):
+        found = keops_product(kernel, *moved)
+    assert places[-1] == (1, 1)
+    np.testing.assert_allclose(backend.to_host(found), batch @ kernel(X))

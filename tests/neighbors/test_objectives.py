@@ -13,7 +13,7 @@ from skgrid._inference.search import Index
 from skgrid._linalg.backend import Backend
 from skgrid._model.kernel_model import KernelModel
 from skgrid._neighbors import auxiliary, likelihoods
-from skgrid._neighbors.classes import OneAgainstAll
+from skgrid._neighbors.classes import OneAgainstAll, PerRow
 from skgrid._neighbors.problem import LatentModel, Problem
 from skgrid._tables.observations import Observations
 from skgrid.kernels import Coregional, OnColumns
@@ -79,6 +79,30 @@ CASES = {
         "loo",
     ),
 }
+CASES["per_row"] = (
+    LatentModel(replace(PLAIN, noise=np.ones(1)), PerRow(np.array([-0.3, 0.1, 0, -0.2]), RATES)),
+    *CASES["classes"][1:],
+)
+
+
+def test_per_row_variables_reach_the_mean_field_optimum():
+    model, data, _ = CASES["per_row"]
+    local = Problem(data, [], "loo", Backend(), None, 0).local(model, np.arange(2), 8, "loo")
+    labels = data.values + RATES
+    for problem in range(6):
+        inputs = local.inputs[problem, :-1]
+        rows = [np.flatnonzero((data.inputs == x).all(axis=1))[0] for x in inputs]
+        counts = data.weights[rows]
+        pulls = counts * (labels[rows, problem % 3] - 0.5)
+        prior = np.linalg.inv(1.7 * PLAIN.kernel(inputs))
+        base = np.full(8, special.logit(RATES[problem % 3]))
+        omega = counts / 4
+        for _ in range(100):
+            covariance = np.linalg.inv(prior + np.diag(omega))
+            root = np.sqrt((covariance @ (pulls + prior @ base)) ** 2 + np.diag(covariance))
+            omega = counts * np.tanh(root / 2) / (2 * root)
+        assert_allclose(local.weights[problem], omega, rtol=0.01)
+        assert_allclose(local.values[problem, :, 0], pulls / omega - base, atol=0.03)
 
 
 @pytest.mark.parametrize("case", CASES)
