@@ -63,7 +63,7 @@ SINCE_FORMAT_2 = {
         [[RBF(3.0), RBF(1.0)], [RBF(1.0), RBF(4.0)]], solver="ignore"
     ).fit(X, y),
     "classes_per_row": lambda: skgrid.NearestNeighborGPClassifier(polya_gamma="per_row").fit(
-        X, np.digitize(y, [-0.5, 0.5])
+        X, y > 0
     ),
     "softki_exact": lambda: skgrid.SoftKIGP().fit(X, y),
     "calibrated": lambda: skgrid.CalibratedGP(cv=2).fit(X, y),

@@ -21,6 +21,8 @@ WINDOW = (25, 50)
 """The held-out rows are scored once an epoch, but within these numbers of steps."""
 LEAST_GAIN = 0.02
 """In log likelihood for each row, over two windows."""
+CLEAR_LOSS = 0.1
+"""In the same units, from the best score to the last."""
 N_PROBES = 16
 SINGLE_UP_TO = 3e4
 """The ratio of amplitude to noise past which single precision loses the gradient."""
@@ -94,8 +96,8 @@ class Trainer:
         data: Observations,
         held: Observations | None,
         move_points: bool,
-    ) -> tuple[SoftModel, SoftModel]:
-        """Return the model at the end, and the one that scored best on the way."""
+    ) -> list[SoftModel]:
+        """Return the model at the end and, if that has clearly overfitted, the best on the way."""
         # Once a block of up to 32 MiB is freed, glibc keeps as much for reuse. Otherwise each step
         # would get its arrays from the system afresh, which takes a fifth of the time.
         weights = min(len(data), self.batch_size) * len(start.points)
@@ -127,7 +129,9 @@ class Trainer:
             int(np.clip(len(data) / self.batch_size, *WINDOW)),
             learner.max_iter,
         )
-        return learner.follow(start, objective, rule), rule.best
+        last = learner.follow(start, objective, rule)
+        overfitted = held is not None and rule.score(last) < max(rule.scores) - CLEAR_LOSS
+        return [last, rule.best] if overfitted else [last]
 
     def _batches(
         self, data: Observations, rng: np.random.Generator

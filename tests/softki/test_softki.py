@@ -17,6 +17,7 @@ from skgrid._linalg.backend import Backend
 from skgrid._model.kernel_model import KernelModel
 from skgrid._softki.model import SoftModel
 from skgrid._softki.objective import batch_slope
+from skgrid._softki.posterior import held_out_error
 from skgrid._tables.observations import Observations
 
 RNG = np.random.default_rng(0)
@@ -219,3 +220,20 @@ def test_points_stay_where_moving_them_would_overfit():
     v = np.sin(rows[:, 0]) + np.cos(rows[:, 1]) + 0.2 * rng.normal(size=1200)
     errors = SoftKIGP().fit(rows[:600], v[:600]).predict(rows[600:]) - v[600:]
     assert np.sqrt(np.mean(errors**2)) < 0.23
+
+
+def test_a_small_wide_table_keeps_its_best_step_when_training_overfits(monkeypatch):
+    rng, judged = np.random.default_rng(0), []
+    X = np.tanh(rng.normal(size=(900, 3)) @ rng.normal(size=(3, 60))) + rng.normal(
+        0, 0.3, (900, 60)
+    )
+    y = X[:, :10].sum(axis=1) + rng.normal(0, 0.5, 900)
+
+    def spy(*arguments):
+        judged.append(held_out_error(*arguments))
+        return judged[-1]
+
+    monkeypatch.setattr("skgrid._softki.softki.held_out_error", spy)
+    SoftKIGP(n_inducing=100).fit(X, y)
+    *_, at_the_end, at_its_best = judged
+    assert len(judged) > 2 and at_its_best < 0.8 * at_the_end
