@@ -195,14 +195,16 @@ class SoftSolver(Solver):
         return (data.values - mean) ** 2 / np.hypot(noise - variance, 1e-9 * noise)
 
 
-def held_out_error(model: SoftModel, kept: Observations, held: Observations, device: str) -> float:
-    """Return the weighted squared error on ``held`` rows, given the ``kept`` ones."""
-    error = 0.0
+def held_out_errors(
+    model: SoftModel, kept: Observations, held: Observations, device: str
+) -> np.ndarray:
+    """Return the weighted squared error of each ``held`` row, given the ``kept`` ones."""
+    errors = []
     for j, part in enumerate(kept.by_output()):
         own = held.subset(held.outputs == j)
         gp = SoftSolver(model, Digest.of(model, part, device), j, select_backend(device))
-        error += own.weights @ (own.values - gp.moments(own, False)[0]) ** 2
-    return error
+        errors.append(own.weights * (own.values - gp.moments(own, False)[0]) ** 2)
+    return np.concatenate(errors)
 
 
 def recalibrated(

@@ -37,9 +37,9 @@ from .._tables.observations import Observations
 from .._tables.table import Table
 from .batches import joined, summarise
 from .model import SoftModel
-from .posterior import BLOCK_ROWS, Digest, SoftSolver, held_out_error, recalibrated
+from .posterior import BLOCK_ROWS, Digest, SoftSolver, held_out_errors, recalibrated
 from .stream import Stream
-from .training import Trainer, hold_out
+from .training import Trainer, hold_out, most_accurate
 
 FEW_POINTS = 30
 ROWS_PER_POINT = 3
@@ -376,8 +376,9 @@ class SoftKIGP(Regressor):
         if held is None or len(kept) >= thresholds.ALWAYS_MOVE_FROM * len(start.points):
             return train(move_points=held is not None)[0]
         # With few rows to a point, training can overfit long before its score shows it for sure.
-        rivals = *train(move_points=False), *train(move_points=True)
-        return min(rivals, key=lambda model: held_out_error(model, kept, held, plan.device))
+        finished, interrupted = zip(train(move_points=False), train(move_points=True), strict=True)
+        errors = partial(held_out_errors, kept=kept, held=held, device=plan.device)
+        return most_accurate(finished, interrupted, errors)
 
     def _start(self, table: Table, data: Observations, learning: bool, seed: int) -> SoftModel:
         count = min(self.n_inducing, len(table.inputs))

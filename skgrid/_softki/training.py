@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -21,8 +21,6 @@ WINDOW = (25, 50)
 """The held-out rows are scored once an epoch, but within these numbers of steps."""
 LEAST_GAIN = 0.02
 """In log likelihood for each row, over two windows."""
-CLEAR_LOSS = 0.1
-"""In the same units, from the best score to the last."""
 N_PROBES = 16
 SINGLE_UP_TO = 3e4
 """The ratio of amplitude to noise past which single precision loses the gradient."""
@@ -35,6 +33,24 @@ def hold_out(data: Observations, seed: int) -> tuple[Observations, Observations 
     chosen = np.random.default_rng(seed).random(len(data)) < count / len(data)
     chosen[np.unique(data.outputs, return_index=True)[1]] = False
     return data.subset(~chosen), data.subset(chosen)
+
+
+def most_accurate(
+    finished: Sequence[SoftModel],
+    interrupted: Sequence[SoftModel],
+    errors: Callable[[SoftModel], np.ndarray],
+) -> SoftModel:
+    """Choose among models by their ``errors`` on each held-out row.
+
+    One that was interrupted at its best step was already picked for its luck on these rows, and
+    has not cooled. So it must beat the finished ones by a standard error.
+    """
+    (end, end_errors), (step, step_errors) = (
+        min(((model, errors(model)) for model in models), key=lambda pair: pair[1].sum())
+        for models in (finished, interrupted)
+    )
+    gains = end_errors - step_errors
+    return step if gains.mean() > gains.std() / np.sqrt(len(gains)) else end
 
 
 class CooledAdam(Adam):
@@ -96,8 +112,8 @@ class Trainer:
         data: Observations,
         held: Observations | None,
         move_points: bool,
-    ) -> list[SoftModel]:
-        """Return the model at the end and, if that has clearly overfitted, the best on the way."""
+    ) -> tuple[SoftModel, SoftModel]:
+        """Return the model at the end, and the one that scored best on the way."""
         # Once a block of up to 32 MiB is freed, glibc keeps as much for reuse. Otherwise each step
         # would get its arrays from the system afresh, which takes a fifth of the time.
         weights = min(len(data), self.batch_size) * len(start.points)
@@ -129,9 +145,7 @@ class Trainer:
             int(np.clip(len(data) / self.batch_size, *WINDOW)),
             learner.max_iter,
         )
-        last = learner.follow(start, objective, rule)
-        overfitted = held is not None and rule.score(last) < max(rule.scores) - CLEAR_LOSS
-        return [last, rule.best] if overfitted else [last]
+        return learner.follow(start, objective, rule), rule.best
 
     def _batches(
         self, data: Observations, rng: np.random.Generator

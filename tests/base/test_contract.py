@@ -146,6 +146,7 @@ def test_a_handful_of_rows_in_a_search(model):
     assert_allclose(search.predict(X[:6]), y[:6], atol=0.4)
 
 
+@pytest.mark.slow
 def test_many_rows_on_few_points_reveal_the_noise(model):
     rng = np.random.default_rng(0)
     points = np.indices((15, 20)).reshape(2, -1).T.astype(float)

@@ -51,6 +51,7 @@ def expected():
         return clone(FIXED).fit_grid(CUBE).predict_grid(return_std=True)
 
 
+@pytest.mark.slow
 def test_a_grid_is_filled_as_in_memory_and_only_cores_reach_the_client(
     client, expected, monkeypatch
 ):

@@ -29,7 +29,9 @@ KERNELS = {
 }
 
 
-@pytest.mark.parametrize("engine", ["dense", "tiles", "keops"])
+@pytest.mark.parametrize(
+    "engine", ["dense", "tiles", pytest.param("keops", marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize("name", KERNELS)
 def test_every_engine_matches_scikit_learn(name, engine):
     kernel, rows = KERNELS[name], slice(400)
@@ -113,6 +115,7 @@ def test_auto_leaves_the_dense_engine_when_it_must(monkeypatch):
 @pytest.mark.parametrize(
     ("clock", "engine"), [([0, 9, 0, 1, 0, 2], "keops"), ([0, 1, 0, 2, 0, 1], "tiles")]
 )
+@pytest.mark.slow
 def test_auto_takes_the_faster_engine_without_counting_compilation(clock, engine, monkeypatch):
     monkeypatch.setattr("skgrid._plan.thresholds.MOST_DENSE_ROWS", 100)
     monkeypatch.setattr("skgrid._plan.thresholds.RACE_FROM_ROWS", 100)
@@ -120,6 +123,7 @@ def test_auto_takes_the_faster_engine_without_counting_compilation(clock, engine
     assert ExactGP(KERNELS["matern"], optimizer=None).fit(X, y).engine_ == engine
 
 
+@pytest.mark.slow
 def test_keops_compiles_under_a_lock_and_computes_outside_it(tmp_path, monkeypatch):
     lazy, calls = load_keops().LazyTensor, set()
     add_up = lazy.sum

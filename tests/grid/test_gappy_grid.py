@@ -107,6 +107,7 @@ def test_a_long_axis_by_fft_matches_a_dense_gp(monkeypatch, device, strict_devic
 
 
 @pytest.mark.parametrize(("shape", "separable"), [((60, 70), False), ((2, 4100), True)])
+@pytest.mark.slow
 def test_windowed_error_bars_are_close_to_exact(shape, separable):
     Y, rows = image(shape), np.random.default_rng(1).integers(shape, size=(20, 2))
     windowed, exact = (

@@ -42,6 +42,7 @@ def test_the_posterior_is_the_dense_gps(series, variance):
         assert (found[1] > std * (1 - 1e-5)).all()
 
 
+@pytest.mark.slow
 def test_defaults_learn_and_cover():
     X, y, seen, factors = gappy_grid((200, 8), 0.3, widths=[2, 1])
     Y = np.c_[y, -y + 0.2 * np.random.default_rng(1).normal(size=len(y))]

@@ -129,6 +129,7 @@ def test_a_new_site_gets_its_level_from_its_height():
     assert 0.9 < np.mean(np.abs(errors) < 1.96 * std) < 0.999
 
 
+@pytest.mark.slow
 def test_a_wide_frame_and_an_array_get_the_same_model():
     values, gaps = sensors(16, 300)
     gappy = np.where(gaps, np.nan, values)

@@ -116,6 +116,7 @@ def test_engines_and_limits_follow_the_memory_of_the_gpu(two_gpus):
     assert fits_in_memory(5e8)
 
 
+@pytest.mark.slow
 def test_keops_is_sent_where_the_arrays_are(two_gpus, strict_device, monkeypatch):
     keops, places = load_keops(), []
     add_up = keops.LazyTensor.sum

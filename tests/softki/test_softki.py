@@ -17,7 +17,7 @@ from skgrid._linalg.backend import Backend
 from skgrid._model.kernel_model import KernelModel
 from skgrid._softki.model import SoftModel
 from skgrid._softki.objective import batch_slope
-from skgrid._softki.posterior import held_out_error
+from skgrid._softki.training import most_accurate
 from skgrid._tables.observations import Observations
 
 RNG = np.random.default_rng(0)
@@ -223,17 +223,17 @@ def test_points_stay_where_moving_them_would_overfit():
 
 
 def test_a_small_wide_table_keeps_its_best_step_when_training_overfits(monkeypatch):
-    rng, judged = np.random.default_rng(0), []
-    X = np.tanh(rng.normal(size=(900, 3)) @ rng.normal(size=(3, 60))) + rng.normal(
-        0, 0.3, (900, 60)
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(1400, 40))
+    v = np.sin(0.4 * rows[:, :20].sum(axis=1)) + 0.3 * rng.normal(size=1400)
+
+    def error():
+        model = SoftKIGP(n_inducing=100).fit(rows[:900], v[:900])
+        return np.sqrt(np.mean((model.predict(rows[900:]) - v[900:]) ** 2))
+
+    with_best_steps = error()
+    monkeypatch.setattr(
+        "skgrid._softki.softki.most_accurate",
+        lambda finished, _, errors: most_accurate(finished, finished, errors),
     )
-    y = X[:, :10].sum(axis=1) + rng.normal(0, 0.5, 900)
-
-    def spy(*arguments):
-        judged.append(held_out_error(*arguments))
-        return judged[-1]
-
-    monkeypatch.setattr("skgrid._softki.softki.held_out_error", spy)
-    SoftKIGP(n_inducing=100).fit(X, y)
-    *_, at_the_end, at_its_best = judged
-    assert len(judged) > 2 and at_its_best < 0.8 * at_the_end
+    assert with_best_steps < 0.85 * error()
