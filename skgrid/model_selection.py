@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from sklearn.model_selection import BaseCrossValidator
 
-from ._base.estimator import require_count, require_share, seed_from
+from ._base.arguments import require_count, require_share, seed_from
 from ._tables.keys import Keys
 from ._tables.schema import Schema, read_inputs, read_numbers
 

@@ -7,14 +7,10 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import is_dataclass, replace
-from numbers import Integral, Real
 from typing import Any, ClassVar, Self, TypeVar, cast
 
 import numpy as np
 from sklearn.base import BaseEstimator, clone
-from sklearn.gaussian_process.kernels import Kernel
-from sklearn.utils import check_random_state
-from sklearn.utils._param_validation import Interval, StrOptions
 from sklearn.utils.validation import check_is_fitted
 
 from skgrid._linalg.reporting import reporting
@@ -26,6 +22,7 @@ from .._model.parameters import Parameters
 from .._plan.plan import Plan
 from .._tables.frames import Frame
 from .._tables.schema import Schema
+from .arguments import COMMON_CONSTRAINTS, check_arguments, precision_from, seed_from
 from .summary import Summary
 
 SOLVER_ITERATIONS = 5_000
@@ -36,60 +33,6 @@ HELD = ("kernel", "noise", "series_noise", "factors", "warp", "n_neighbors", "se
 HARMLESS = frozenset({"n_jobs", "verbose"})
 
 Method = TypeVar("Method", bound=Callable[..., Any])
-
-COUNT = Interval(Integral, 1, None, closed="left")
-POSITIVE = Interval(Real, 0, None, closed="neither")
-AUTO = StrOptions({"auto"})
-
-
-def one_of(*names: str) -> StrOptions:
-    return StrOptions(set(names))
-
-
-COMMON_CONSTRAINTS: dict[str, Any] = {
-    "kernel": [Kernel, None],
-    "noise": [AUTO, POSITIVE, "array-like"],
-    "normalize_y": ["boolean"],
-    "optimizer": [AUTO, None],
-    "seasons": "no_validation",
-    "trend": [one_of("auto", "linear"), "array-like", None],
-    "noise_model": [one_of("auto", "constant", "varying")],
-    "warp": [one_of("auto", "log"), Interval(Real, 0, None, closed="left"), None],
-    "max_iter": [COUNT, None],
-    "tol": [POSITIVE],
-    "dtype": [one_of("auto", "float32", "float64"), type, np.dtype],
-    "device": [str],
-    "n_jobs": [Integral, None],
-    "random_state": ["random_state"],
-    "verbose": ["verbose"],
-}
-
-
-def require_count(**arguments: Any) -> None:
-    for name, value in arguments.items():
-        if not isinstance(value, Integral) or value < 1:
-            raise ValueError(f"{name} must be a positive integer, but is {value!r}.")
-
-
-def require_share(**arguments: Any) -> None:
-    for name, value in arguments.items():
-        if not isinstance(value, Real) or not 0 <= float(value) < 1:
-            raise ValueError(f"{name} must be at least 0 and below 1, but is {value!r}.")
-
-
-def seed_from(random_state: Any) -> int:
-    """Turn any of scikit-learn's ``random_state`` values, or a Generator, into one seed."""
-    if isinstance(random_state, np.random.Generator):
-        return int(random_state.integers(2**31 - 1))
-    return int(check_random_state(random_state).randint(2**31 - 1))
-
-
-def precision_from(dtype: Any) -> str:
-    """Return "auto", "float32" or "float64" for an estimator's ``dtype`` argument."""
-    name = dtype if isinstance(dtype, str) else np.dtype(dtype).name
-    if name not in ("auto", "float32", "float64"):
-        raise ValueError(f"dtype must be 'auto', 'float32' or 'float64', but is {dtype!r}.")
-    return name
 
 
 def on_device(method: Method) -> Method:
@@ -102,7 +45,7 @@ def on_device(method: Method) -> Method:
     def wrapped(self: Estimator, *arguments: Any, **keywords: Any) -> Any:
         fitting = method.__name__.startswith("fit")
         if fitting:
-            self._validate_params()
+            check_arguments(self)
             precision_from(getattr(self, "dtype", "auto"))
             device = self.device
         else:
@@ -127,7 +70,7 @@ class Estimator(BaseEstimator):
     Every state has a "schema" and a "plan". ``_posterior`` can be built again from those two.
     """
 
-    _parameter_constraints: ClassVar[dict[str, Any]] = COMMON_CONSTRAINTS
+    _allowed: ClassVar[dict[str, Any]] = COMMON_CONSTRAINTS
     kernel: Any
     noise: Any
     optimizer: str | None

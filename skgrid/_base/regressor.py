@@ -23,7 +23,8 @@ from .._model.given import terms_of_sum
 from .._plan.memory import require_memory
 from .._tables.schema import Schema, read_numbers
 from .._tables.table import Table, read_table, read_weights, require_length
-from .estimator import on_device, require_count, seed_from
+from .arguments import require_count, seed_from
+from .estimator import on_device
 from .fitted import Fitted
 from .known_errors import AGREEMENT, MOST_FITS, known_variances, next_noise, read_noise_std
 

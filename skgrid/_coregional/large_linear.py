@@ -11,7 +11,7 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.gaussian_process.kernels import Kernel
 
-from .._base.estimator import AUTO, COMMON_CONSTRAINTS, COUNT, one_of
+from .._base.arguments import ARRAY, AUTO, COMMON_CONSTRAINTS, COUNT, one_of
 from .._base.regressor import WithLikelihood
 from .._base.summary import kernel_lines, noise_lines, season_lines, solver_line
 from .._inference.dense import DenseSolver
@@ -154,11 +154,11 @@ class LargeLinearGP(WithLikelihood):
     True
     """
 
-    _parameter_constraints: ClassVar[dict[str, Any]] = COMMON_CONSTRAINTS | {
+    _allowed: ClassVar[dict[str, Any]] = COMMON_CONSTRAINTS | {
         "kernel": [Kernel, list, tuple, None],
         "rank": [AUTO, COUNT, list, tuple],
         "private_kernel": [Kernel, list, tuple, None],
-        "coregionalization": ["array-like", None],
+        "coregionalization": [ARRAY, None],
         "output_column": [str, int, np.integer, None],
         "grid_size": [COUNT, list, tuple, None],
         "representation": [one_of("auto", "sum", "bt", "slfm")],

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
-from .._base.estimator import COMMON_CONSTRAINTS, one_of
+from .._base.arguments import COMMON_CONSTRAINTS, one_of
 from .._base.regressor import WithLikelihood
 from .._base.summary import kernel_lines, noise_lines, season_lines, solver_line
 from .._inference.dense import DenseSolver
@@ -120,7 +120,7 @@ class ExactGP(WithLikelihood):
     True
     """
 
-    _parameter_constraints: ClassVar[dict[str, Any]] = COMMON_CONSTRAINTS | {
+    _allowed: ClassVar[dict[str, Any]] = COMMON_CONSTRAINTS | {
         "engine": [one_of("auto", "dense", "tiles", "keops", "state_space")],
         "variance": [one_of("auto", "exact", "neighbors")],
     }

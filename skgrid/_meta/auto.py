@@ -8,6 +8,7 @@ from typing import Any, Self
 from numpy.typing import ArrayLike
 from sklearn.gaussian_process.kernels import Kernel
 
+from .._base.arguments import check_arguments
 from .._base.regressor import Regressor
 from .._base.summary import Summary
 from .._exact.exact import ExactGP
@@ -122,7 +123,7 @@ class AutoGP(Wrapper):
         noise_std: ArrayLike | None = None,
     ) -> Self:
         arguments = self.get_params(deep=False)
-        ExactGP(**arguments)._validate_params()
+        check_arguments(ExactGP(**arguments))
         fills = medians(X)
         X = filled(X, fills)
         select_backend(self.device)  # A missing device is named before a large table is read.

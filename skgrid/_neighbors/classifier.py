@@ -15,7 +15,8 @@ from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d
 
-from .._base.estimator import COMMON_CONSTRAINTS, on_device, one_of
+from .._base.arguments import COMMON_CONSTRAINTS, one_of
+from .._base.estimator import on_device
 from .._base.regressor import explain_failures
 from .._linalg.parallel import in_parallel
 from .._linalg.threads import blocks
@@ -107,7 +108,7 @@ class NearestNeighborGPClassifier(ClassifierMixin, NeighborEstimator):
     True
     """
 
-    _parameter_constraints: ClassVar[dict[str, Any]] = {
+    _allowed: ClassVar[dict[str, Any]] = {
         **{
             k: v
             for k, v in COMMON_CONSTRAINTS.items()

@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.gaussian_process.kernels import Kernel
 
-from .._base.estimator import COMMON_CONSTRAINTS, COUNT, on_device, one_of
+from .._base.arguments import COMMON_CONSTRAINTS, COUNT, one_of
+from .._base.estimator import on_device
 from .._base.regressor import Regressor
 from .._base.summary import noise_lines, season_lines
 from .._inference.posterior import Posterior
@@ -146,7 +147,7 @@ class NearestNeighborGP(NeighborEstimator, Regressor):
     True
     """
 
-    _parameter_constraints: ClassVar[dict[str, Any]] = {
+    _allowed: ClassVar[dict[str, Any]] = {
         **COMMON_CONSTRAINTS,
         **CONSTRAINTS,
         "kernel": [Kernel, list, tuple, None],

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._base.estimator import AUTO, COUNT, Estimator
+from .._base.arguments import AUTO, COUNT
+from .._base.estimator import Estimator
 from .._base.summary import kernel_lines, solver_line
 from .._inference.learning import Learner
 from .._inference.nearby import Nearby

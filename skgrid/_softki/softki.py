@@ -13,13 +13,8 @@ from numpy.typing import ArrayLike
 from sklearn.gaussian_process.kernels import Kernel
 from sklearn.utils.validation import check_is_fitted
 
-from .._base.estimator import (
-    COMMON_CONSTRAINTS,
-    COUNT,
-    POSITIVE,
-    on_device,
-    one_of,
-)
+from .._base.arguments import COMMON_CONSTRAINTS, COUNT, POSITIVE, one_of
+from .._base.estimator import on_device
 from .._base.regressor import Regressor, explain_failures
 from .._base.summary import kernel_lines, noise_lines, solver_line
 from .._inference.dense import DenseSolver
@@ -138,7 +133,7 @@ class SoftKIGP(Regressor):
     True
     """
 
-    _parameter_constraints: ClassVar[dict[str, Any]] = {
+    _allowed: ClassVar[dict[str, Any]] = {
         **{name: rule for name, rule in COMMON_CONSTRAINTS.items() if name != "seasons"},
         "n_inducing": [COUNT],
         "batch_size": [COUNT],

@@ -247,6 +247,7 @@ def test_weights_pass_through_pipelines_and_folds(model, routing):
     assert_allclose(result["estimator"][0].predict(NEW), expected)
 
 
+@pytest.mark.slow
 def test_several_outputs_have_scikit_learns_shapes(model):
     Y = np.c_[y, 1e6 * y + 5, -y]
     Y[:30, 1] = np.nan
@@ -256,6 +257,7 @@ def test_several_outputs_have_scikit_learns_shapes(model):
     assert_allclose(mean / [1, 1e6, -1] - field(NEW[:7])[:, None], 0, atol=0.15)
 
 
+@pytest.mark.slow
 def test_working_memory_does_not_grow_with_the_rows(model, monkeypatch):
     monkeypatch.setattr("skgrid._tables.schema.CHUNK_ROWS", 500)
     both(model.fit(X, y))

@@ -90,6 +90,7 @@ def test_a_data_array_is_learned_and_keeps_its_labels(client, most, monkeypatch)
     assert_allclose(filled, same.fit_grid(cube.compute()).predict_grid(), atol=0.02)
 
 
+@pytest.mark.slow
 def test_the_task_graph_does_not_grow_with_the_iterations(client, monkeypatch):
     sizes, held, get = [], [], Client.get
 

@@ -157,6 +157,7 @@ def test_every_estimator_is_covered():
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_the_model_is_the_same_and_opens_without_the_device(name, device, monkeypatch):
     expected = results(name, fit(name, monkeypatch))
     model = fit(name, monkeypatch, device=device)

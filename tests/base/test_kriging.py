@@ -122,6 +122,7 @@ def fanning(count, seed):
 
 
 @pytest.mark.parametrize("kind", ALL)
+@pytest.mark.slow
 def test_error_bars_follow_noise_that_grows_tenfold(kind):
     gp = kind().fit(*fanning(600, 0))
     assert gp.noise_model_ == "varying"

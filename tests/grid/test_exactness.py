@@ -106,6 +106,7 @@ def test_a_kernel_of_the_users_own_works():
 @pytest.mark.parametrize("solver", ["fill", "ignore"])
 @pytest.mark.parametrize("gaps", [0.2, 0.6, 0.95])
 @pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.slow
 def test_sampled_standard_deviations_are_close_to_exact(solver, gaps, weighted):
     X, y, seen, factors = gappy_grid((40, 30), gaps, widths=[2, 1])
     weights = np.random.default_rng(0).uniform(0.3, 1, seen.sum()) if weighted else None

@@ -9,7 +9,8 @@ import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 from sklearn.utils.validation import check_is_fitted
 
-from ..._base.estimator import AUTO, COUNT, on_device, one_of
+from ..._base.arguments import AUTO, BOOLEAN, COUNT, one_of
+from ..._base.estimator import on_device
 from ..._base.regressor import explain_failures
 from ..._inference.posterior import Posterior
 from ..._inference.warping import power_from
@@ -144,8 +145,8 @@ class GappyGridGP(GridRegressor):
     True
     """
 
-    _parameter_constraints: ClassVar[dict[str, Any]] = GridRegressor._parameter_constraints | {
-        "separable": [AUTO, "boolean"],
+    _allowed: ClassVar[dict[str, Any]] = GridRegressor._allowed | {
+        "separable": [AUTO, BOOLEAN],
         "preconditioner": [one_of("auto", "eigen"), None],
         "rank": [COUNT, None],
         "variance": [one_of("auto", "exact", "sampled", "nystrom")],

@@ -12,7 +12,8 @@ from sklearn import get_config
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin, clone
 from sklearn.gaussian_process.kernels import Kernel
 
-from ..._base.estimator import COMMON_CONSTRAINTS, Estimator, on_device, require_count, seed_from
+from ..._base.arguments import ARRAY, COMMON_CONSTRAINTS, require_count, seed_from
+from ..._base.estimator import Estimator, on_device
 from ..._linalg.backend import remaining
 from ..._plan import thresholds
 from ..._tables.columns import Column
@@ -89,10 +90,10 @@ class GridImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
     0.14
     """
 
-    _parameter_constraints: ClassVar[dict[str, Any]] = {
-        name: LatentKroneckerGP._parameter_constraints[name] for name in SHARED
+    _allowed: ClassVar[dict[str, Any]] = {
+        name: LatentKroneckerGP._allowed[name] for name in SHARED
     } | {
-        "coordinates": [str, int, np.integer, "array-like", None],
+        "coordinates": [str, int, np.integer, ARRAY, None],
         "kernel": [Kernel, list, tuple, None],
         "optimizer": COMMON_CONSTRAINTS["optimizer"],
     }

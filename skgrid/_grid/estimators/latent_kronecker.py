@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 from sklearn.gaussian_process.kernels import Kernel
 
-from ..._base.estimator import AUTO, one_of
+from ..._base.arguments import AUTO, one_of
 from ..._inference.posterior import Posterior
 from ..._inference.shapes import best_kernel, kernel_needs
 from ..._model.defaults import needs_all_columns
@@ -148,7 +148,7 @@ class LatentKroneckerGP(GridRegressor):
     True
     """
 
-    _parameter_constraints: ClassVar[dict[str, Any]] = GridRegressor._parameter_constraints | {
+    _allowed: ClassVar[dict[str, Any]] = GridRegressor._allowed | {
         "factors": [AUTO, list, tuple],
         "series_noise": [AUTO, Kernel, None],
         "between_series": [one_of("auto", "kernel", "learned")],

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
-from ..._base.estimator import AUTO, COMMON_CONSTRAINTS, COUNT, one_of
+from ..._base.arguments import AUTO, COMMON_CONSTRAINTS, COUNT, one_of
 from ..._base.regressor import WithLikelihood
 from ..._base.summary import length_scale_lines, noise_lines, season_lines, solver_line
 from ..._inference.learning import Learner
@@ -43,7 +43,7 @@ from .problem import Problem
 
 
 class GridRegressor(WithLikelihood):
-    _parameter_constraints: ClassVar[dict[str, Any]] = COMMON_CONSTRAINTS | {
+    _allowed: ClassVar[dict[str, Any]] = COMMON_CONSTRAINTS | {
         "kernel": [Kernel, list, tuple, None],
         "solver": [one_of("auto", *SOLVERS)],
         "variance": [one_of("auto", "exact", "sampled")],

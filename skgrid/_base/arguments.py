@@ -1,0 +1,115 @@
+"""What each argument may be, checked at the start of a fit.
+
+scikit-learn's own tools for this are private, so they may change in any release.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from sklearn.gaussian_process.kernels import Kernel
+from sklearn.utils import check_random_state
+
+
+class InvalidParameterError(ValueError, TypeError):
+    """Both kinds of error, as scikit-learn's estimators raise for a bad argument."""
+
+
+@dataclass(frozen=True)
+class Option:
+    """One kind of value that an argument may take."""
+
+    description: str
+    accepts: Callable[[Any], bool]
+
+
+def one_of(*names: str) -> Option:
+    return Option(", ".join(map(repr, names)), lambda x: isinstance(x, str) and x in names)
+
+
+def _between(kind: type[Any], low: float, high: float = np.inf) -> Callable[[Any], bool]:
+    return lambda x: isinstance(x, kind) and low <= x < high
+
+
+def _is_array_like(x: Any) -> bool:
+    return not np.isscalar(x) and any(hasattr(x, n) for n in ("__len__", "shape", "__array__"))
+
+
+AUTO = one_of("auto")
+ARRAY = Option("an array", _is_array_like)
+BOOLEAN = Option("True, False", lambda x: isinstance(x, bool | np.bool_))
+COUNT = Option("an integer of at least 1", _between(Integral, 1))
+LEVEL = Option("an integer of at least 0", _between(Integral, 0))
+SEED = Option("an integer from 0 to 2**32 - 1", _between(Integral, 0, 2**32))
+NOT_NEGATIVE = Option("a finite number of at least 0", _between(Real, 0))
+POSITIVE = Option("a finite number above 0", lambda x: NOT_NEGATIVE.accepts(x) and x > 0)
+
+
+def _as_option(choice: Option | type | None) -> Option:
+    if isinstance(choice, Option):
+        return choice
+    if choice is None:
+        return Option("None", lambda x: x is None)
+    return Option(f"an instance of {choice.__name__}", lambda x: isinstance(x, choice))
+
+
+def check_arguments(estimator: Any) -> None:
+    """Raise for the first argument that is none of the choices in the estimator's ``_allowed``."""
+    for name, value in estimator.get_params(deep=False).items():
+        # A subclass may add arguments of its own.
+        options = [_as_option(choice) for choice in estimator._allowed.get(name, [object])]
+        if not any(option.accepts(value) for option in options):
+            raise InvalidParameterError(
+                f"The {name!r} parameter of {type(estimator).__name__} must be "
+                f"{' or '.join(option.description for option in options)}. Got {value!r} instead."
+            )
+
+
+COMMON_CONSTRAINTS: dict[str, Any] = {
+    "kernel": [Kernel, None],
+    "noise": [AUTO, POSITIVE, ARRAY],
+    "normalize_y": [BOOLEAN],
+    "optimizer": [AUTO, None],
+    "seasons": [object],
+    "trend": [one_of("auto", "linear"), ARRAY, None],
+    "noise_model": [one_of("auto", "constant", "varying")],
+    "warp": [one_of("auto", "log"), NOT_NEGATIVE, None],
+    "max_iter": [COUNT, None],
+    "tol": [POSITIVE],
+    "dtype": [one_of("auto", "float32", "float64"), type, np.dtype],
+    "device": [str],
+    "n_jobs": [Integral, None],
+    "random_state": [SEED, np.random.RandomState, np.random.Generator, None],
+    "verbose": [LEVEL, BOOLEAN],
+}
+
+
+def require_count(**arguments: Any) -> None:
+    for name, value in arguments.items():
+        if not isinstance(value, Integral) or value < 1:
+            raise ValueError(f"{name} must be a positive integer, but is {value!r}.")
+
+
+def require_share(**arguments: Any) -> None:
+    for name, value in arguments.items():
+        if not isinstance(value, Real) or not 0 <= float(value) < 1:
+            raise ValueError(f"{name} must be at least 0 and below 1, but is {value!r}.")
+
+
+def seed_from(random_state: Any) -> int:
+    """Turn any of scikit-learn's ``random_state`` values, or a Generator, into one seed."""
+    if isinstance(random_state, np.random.Generator):
+        return int(random_state.integers(2**31 - 1))
+    return int(check_random_state(random_state).randint(2**31 - 1))
+
+
+def precision_from(dtype: Any) -> str:
+    """Return "auto", "float32" or "float64" for an estimator's ``dtype`` argument."""
+    name = dtype if isinstance(dtype, str) else np.dtype(dtype).name
+    if name not in ("auto", "float32", "float64"):
+        raise ValueError(f"dtype must be 'auto', 'float32' or 'float64', but is {dtype!r}.")
+    return name
