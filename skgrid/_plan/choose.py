@@ -67,10 +67,12 @@ def plan_part(part: GridSize, plan: Plan) -> Plan:
     )
 
 
-def suits_panel(grid: GridSize, n_series: int, length: int, seasonal: bool) -> bool:
+def suits_panel(grid: GridSize, n_series: int, length: int, seasonal: bool, image: bool) -> bool:
     """Say whether a learned covariance between series is worth its trial, and can be afforded."""
     size = n_series * length
     if len(grid) < thresholds.FEWEST_FOR_PANEL or length < 48 or size > 10 * len(grid):
+        return False
+    if image and not seasonal and n_series > thresholds.MOST_IMAGE_SERIES:
         return False
     if n_series == 1:  # A short series is better off with a seasonal kernel, which is exact there.
         return seasonal and length >= thresholds.FFT_FROM_LEVELS

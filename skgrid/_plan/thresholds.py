@@ -74,6 +74,8 @@ FEWEST_FOR_PANEL = 500
 """With fewer observed cells, ``between_series="auto"`` is the kernel, without a trial."""
 MOST_PANEL_SERIES = 1_000
 """And so it is with more series than this, or than there are steps."""
+MOST_IMAGE_SERIES = 100
+"""Two axes of plain numbers with more series, and no season, are an image and get no trial."""
 MOST_COUPLED_OUTPUTS = 30
 """``NearestNeighborGP`` treats more outputs than this as independent."""
 ROWS_PER_PARAMETER = 30

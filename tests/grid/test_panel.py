@@ -115,6 +115,25 @@ def test_past_a_threshold_auto_is_the_kernel(name, value, monkeypatch):
     assert LatentKroneckerGP().fit(long_table(values.shape), y).between_series_ == "kernel"
 
 
+def test_a_large_image_is_not_tried_as_a_panel(monkeypatch):
+    trials = []
+    monkeypatch.setattr(
+        "skgrid._grid.estimators.regressor.fit_panel", lambda *_, **__: trials.append(1)
+    )
+    X = pd.DataFrame(np.indices((12, 60)).reshape(2, -1).T, columns=["row", "column"])
+    y = np.random.default_rng(0).normal(size=len(X))
+
+    def tried(table):
+        trials.clear()
+        LatentKroneckerGP().fit(table, y)
+        return bool(trials)
+
+    assert tried(X)
+    monkeypatch.setattr(thresholds, "MOST_IMAGE_SERIES", 11)
+    assert not tried(X)
+    assert tried(X.astype({"row": "category"}))
+
+
 def test_a_new_site_gets_its_level_from_its_height():
     rng = np.random.default_rng(0)
     places = rng.uniform(size=(50, 2))

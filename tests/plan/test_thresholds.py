@@ -156,6 +156,7 @@ ELSEWHERE = {
     "SKIP_DARK_FROM_CELLS": "grid/test_holes.py",
     "FEWEST_FOR_PANEL": "grid/test_panel.py",
     "MOST_PANEL_SERIES": "grid/test_panel.py",
+    "MOST_IMAGE_SERIES": "grid/test_panel.py",
     "RACE_FROM_ROWS": "exact/test_exact.py",
     "MOST_CORE_ON_CLUSTER": "base/test_dask.py",
     "MOST_STREAMED_LEVELS": "base/test_dask.py",

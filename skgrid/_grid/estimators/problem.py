@@ -68,6 +68,12 @@ class Problem:
         return Beat.of(self.grid.levels[axis][:, 0], self.schema.columns[column].kind == "date")
 
     @property
+    def like_image(self) -> bool:
+        """Whether the grid is two axes of plain numbers, so that neither is known to be time."""
+        kinds = [[self.schema.columns[j].kind for j in factor] for factor in self.grid.factors]
+        return kinds == [["number"], ["number"]] and not self.grid.outputs.any()
+
+    @property
     def coordinates(self) -> list[int]:
         """The columns of numbers that describe the series."""
         others = (f for axis, f in enumerate(self.grid.factors) if axis != (self.time or [-1])[0])

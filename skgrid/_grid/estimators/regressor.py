@@ -110,7 +110,8 @@ class GridRegressor(WithLikelihood):
                 warnings.warn(f"{message} The kernel is used alone.", UserWarning, stacklevel=5)
             return None
         layout = Layout.of(problem.grid, problem.time[0], problem.beat, problem.seasons.periods)
-        if not forced and not suits_panel(problem.grid, *layout.shape, bool(problem.seasons)):
+        suited = suits_panel(problem.grid, *layout.shape, bool(problem.seasons), problem.like_image)
+        if not forced and not suited:
             return None
         learning = self.optimizer is not None
         found = fit_panel(
