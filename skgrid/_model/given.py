@@ -70,6 +70,14 @@ def split_by_factor(kernel: sk.Kernel, factors: Sequence[Sequence[int]]) -> list
 
 def warn_of_length_scale(part: sk.RBF, columns: Sequence[Column], rows: np.ndarray) -> None:
     """Learning cannot leave a length scale at which the kernel is flat, or ties no two rows."""
+    if {"label", "date"} <= {column.kind for column in columns} and np.size(part.length_scale) == 1:
+        warnings.warn(
+            f"{part} has one length scale for the labels and the days in "
+            f"{[column.name for column in columns]}, so it cannot suit both. Give one for each "
+            "column, or use kernel=None.",
+            UserWarning,
+            stacklevel=2,
+        )
     places = np.unique(rows[:20_000] - rows[0], axis=0) / np.ravel(part.length_scale)
     if len(places) < 10 or any(column.kind == "label" for column in columns):
         return

@@ -1,5 +1,7 @@
 """What travels with an array is read, and a kernel means what it does in scikit-learn."""
 
+import warnings
+
 import dask.array
 import joblib
 import numpy as np
@@ -107,6 +109,17 @@ def test_misleading_kernels_are_warned_of():
     for factor in (1e3, 1e-8):
         with pytest.warns(UserWarning, match="length scale"):
             ExactGP(RBF(), optimizer=None).fit(factor * X, y)
+
+
+@pytest.mark.parametrize("kind", [ExactGP, NearestNeighborGP])
+def test_one_length_scale_for_labels_and_days_is_warned_of(kind):
+    days = pd.date_range("2020", periods=20)
+    table = pd.DataFrame({"shop": np.repeat(["a", "b"], 20), "date": np.tile(days, 2)})
+    values = np.sin(np.arange(40) / 3)
+    with pytest.warns(UserWarning, match="one length scale for the labels and the days"):
+        kind(RBF(3.0), optimizer=None).fit(table, values)
+    with warnings.catch_warnings(action="error"):
+        kind(RBF([1.0, 3.0]), optimizer=None).fit(table, values)
 
 
 def test_a_drift_along_the_first_factor_can_be_passed_back():

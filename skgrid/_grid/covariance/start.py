@@ -148,7 +148,7 @@ def _factor_kernels(
         names = [[column.name for column in factor] for factor in columns]
         raise ValueError(
             f"kernel is a list of {len(kernels)}, but there are {count} factors: {names}. Give "
-            "one kernel for each, or set factors."
+            "one kernel for each, in every product of a sum, or set factors."
         )
     for axis, own in enumerate(columns):
         if kernels[axis] is not None:
