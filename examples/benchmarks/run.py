@@ -152,7 +152,7 @@ def scores(split: Split, found: Any, start: float) -> dict[str, float]:
 def run_ours(name: str, folder: Path, spread: bool, device: str) -> dict[str, float]:
     split, start = DATA[CASES[name].data](folder), time.perf_counter()
     model = CASES[name].model(device=device).fit(split.X_train, split.y_train)
-    if getattr(model, "engine_", "") == "dense":
+    if isinstance(model, ExactGP) and model.engine_ == "dense":
         print(f"skgrid's log marginal likelihood: {model.log_marginal_likelihood():.3f}")
     if hasattr(model, "predict_proba"):
         return scores(split, model.predict_proba(split.X_test), start)
