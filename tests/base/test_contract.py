@@ -61,6 +61,7 @@ def both(model, rows=NEW, **arguments):
     return np.array(model.predict(rows, return_std=True, **arguments))
 
 
+@pytest.mark.slow
 @parametrize_with_checks(ESTIMATORS)
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
@@ -190,6 +191,7 @@ def test_gaps_and_zero_weights_drop_their_rows(model):
 @pytest.mark.parametrize(
     ("shift", "x_scale", "y_scale"), [(1e9, 1, 1), (0, 1e-8, 1e8), (0, 1e8, 1e-8)]
 )
+@pytest.mark.slow
 def test_units_do_not_matter(model, shift, x_scale, y_scale):
     expected = both(clone(model).fit(X, y))
     model.fit(X * x_scale + shift, y * y_scale)
@@ -210,6 +212,7 @@ def test_far_away_the_prior_returns(model):
     assert_allclose(std, np.sqrt(1.01) * y.std(), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_an_unseen_label_has_wider_error_bars(model):
     sites = np.array(list("abcdefghij"))[X[:, 0].astype(int)]
     model.fit(pd.DataFrame({"site": sites, "day": X[:, 1]}), y)
