@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -15,7 +16,6 @@ from ..._base.regressor import explain_failures
 from ..._inference.posterior import Posterior
 from ..._inference.warping import power_from
 from ..._linalg.chunked import is_dask
-from ..._model.defaults import needs_all_columns
 from ..._plan import thresholds
 from ..._plan.choose import require_streamable
 from ..._plan.memory import require_memory
@@ -27,14 +27,14 @@ from ..._tables.targets import TargetMap
 from ..covariance.model import GridModel
 from ..covariance.start import is_sum_of_products, smooth_start
 from ..data.cube import Cube, Survey, read_axes, relabel
-from ..data.lattice import is_even
 from ..data.slabs import gap_bits
 from ..learning.parts import stages_of_cube
-from ..learning.separability import choose_smoothness, join_axes, joint_predicts_better
 from ..posterior.whole_grid import predict_on_grid
 from ..streaming.solver import Core, StreamedSolver
 from .problem import Problem
+from .product_or_joint import choose_model
 from .regressor import GridRegressor
+from .streaming_rules import StreamingRules
 
 
 class GappyGridGP(GridRegressor):
@@ -222,11 +222,12 @@ class GappyGridGP(GridRegressor):
         cube = Cube.of(Y, axes)
         if str(self.trend) not in ("auto", "None") or self.noise_model == "varying":
             return self._fit_as_table(cube)
+        rules = StreamingRules(self._asked_plan, self.kernel, self.separable, self.seasons)
         from_file = is_dask(cube.values) and getattr(Y, "chunks", None) is None
-        if from_file and not (self._allows_streaming(cube) and self.device == "cpu"):
+        if from_file and not (rules.allow(cube) and self.device == "cpu"):
             cube = Cube.of(Y.compute(), axes)
         large = is_dask(cube.values) or cube.size > thresholds.STREAM_FROM_CELLS
-        streamed = large and self._can_stream(cube)
+        streamed = large and rules.settle(cube, self.device)
         survey = cube.survey(self.normalize_y, self._power_of_cube(cube, streamed))
         grid = cube.outline() if streamed else cube.grid(survey.target_map)
         problem = Problem(cube.schema, grid, survey.unit, streamed or len(grid) > 1, grid.repeats)
@@ -341,7 +342,15 @@ class GappyGridGP(GridRegressor):
             panel = self._as_panel(problem, self._start(problem, None, "auto"), plan, "auto")
             if panel is not None:
                 return _finish(panel[0], True), panel[1]
-        problem, start, joint = self._choose_model(problem, axes, plan)
+        problem, start, joint = choose_model(
+            problem,
+            axes,
+            plan,
+            partial(self._start, kernel=self.kernel),
+            kernel=self.kernel,
+            separable=self.separable,
+            optimizing=self.optimizer is not None,
+        )
         plan = self._settle(plan, problem, start, joint)
         start, plan = self._allow_for_holes(problem, start, plan)
         model, learner = self._learn(problem, start, plan)
@@ -352,79 +361,6 @@ class GappyGridGP(GridRegressor):
         if is_sum_of_products(kernel):
             raise ValueError("kernel is a sum of products, which only LatentKroneckerGP takes.")
         return super()._start(problem, kernel, series_noise)
-
-    def _choose_model(
-        self, problem: Problem, axes: list[np.ndarray], plan: Plan
-    ) -> tuple[Problem, GridModel, bool]:
-        """Return the problem in the form to solve, its starting covariance, and if it is joint."""
-        grid = problem.grid
-        columns = problem.schema.columns
-        count = len(axes)
-        auto = isinstance(self.separable, str)
-        whole = needs_all_columns(self.kernel, count)
-        uneven = [
-            c for c, x in zip(columns, axes, strict=True) if c.kind == "label" or not is_even(x)
-        ]
-        forced = whole if auto else not self.separable
-        if forced and uneven and not auto:
-            raise ValueError(
-                f"{uneven[0].title} is not evenly spaced, and separable=False needs evenly spaced "
-                "numbers or dates on every axis. Use separable=True."
-            )
-        learning = self.kernel is None and self.optimizer is not None and problem.informative
-        long_axes = sum(len(axis) >= 8 for axis in axes)
-        learning &= not problem.seasons  # Both trials are for plain Matérn kernels.
-        trial = auto and learning and not uneven and long_axes > 1 and grid.gap_share < 0.95
-        trial &= (
-            len(grid) >= thresholds.FEWEST_FOR_TRIAL
-            and grid.size <= thresholds.MOST_CELLS_FOR_TRIAL
-        )
-        trial &= plan.solver in ("auto", "ignore", "dense") and not plan.needs_spectrum
-        if not forced:
-            product = self._start(problem, self.kernel)
-            if not trial:
-                return problem, product, False
-        joined = replace(problem, grid=join_axes(grid))
-        start = self._start(joined, self.kernel)
-        if not start.kernels[0].is_stationary() and not auto:
-            raise ValueError(
-                f"separable=False needs a stationary kernel, and {self.kernel} is not."
-            )
-        if learning:
-            start = choose_smoothness(start, joined.grid, plan)
-        if forced or joint_predicts_better(product, start, grid, plan):
-            return joined, start, True
-        return problem, product, False
-
-    def _allows_streaming(self, cube: Cube) -> bool:
-        plan = self._asked_plan()
-        plain = plan.solver in ("auto", "fill") and plan.variance in ("auto", "sampled")
-        product = not needs_all_columns(self.kernel, len(cube.axes))
-        possible = plain and self.separable and product and plan.preconditioner != "eigen"
-        possible = possible and (self.seasons is None or str(self.seasons) == "auto")
-        return bool(possible) and max(cube.values.shape) <= thresholds.MOST_STREAMED_LEVELS
-
-    def _can_stream(self, cube: Cube) -> bool:
-        """Say whether these arguments allow streaming. If not, the grid has to fit in memory."""
-        possible = self._allows_streaming(cube)
-        conditions = (
-            f"no axis is longer than {thresholds.MOST_STREAMED_LEVELS:,}, the kernel is a product "
-            "over the axes, and separable, seasons, solver, preconditioner and variance are left "
-            "at their defaults."
-        )
-        if is_dask(cube.values) and not (possible and self.device == "cpu"):
-            raise ValueError(
-                f"A Dask array is solved on its workers' CPUs, which needs device='cpu', and that "
-                f"{conditions} Otherwise call Y.compute() first."
-            )
-        if possible:
-            return True
-        require_memory(
-            200.0 * cube.size,
-            f"A grid of {cube.size:,} cells",
-            f"It can be streamed if {conditions}",
-        )
-        return False
 
     def _stream(
         self, problem: Problem, cube: Cube, survey: Survey
