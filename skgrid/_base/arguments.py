@@ -11,6 +11,7 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+from scipy.sparse import issparse
 from sklearn.gaussian_process.kernels import Kernel
 from sklearn.utils import check_random_state
 
@@ -36,7 +37,9 @@ def _between(kind: type[Any], low: float, high: float = np.inf) -> Callable[[Any
 
 
 def _is_array_like(x: Any) -> bool:
-    return not np.isscalar(x) and any(hasattr(x, n) for n in ("__len__", "shape", "__array__"))
+    if np.isscalar(x) or issparse(x):
+        return False
+    return any(hasattr(x, name) for name in ("__len__", "shape", "__array__"))
 
 
 AUTO = one_of("auto")
@@ -83,14 +86,14 @@ COMMON_CONSTRAINTS: dict[str, Any] = {
     "dtype": [one_of("auto", "float32", "float64"), type, np.dtype],
     "device": [str],
     "n_jobs": [Integral, None],
-    "random_state": [SEED, np.random.RandomState, np.random.Generator, None],
+    "random_state": [SEED, np.random.RandomState, None],
     "verbose": [LEVEL, BOOLEAN],
 }
 
 
 def require_count(**arguments: Any) -> None:
     for name, value in arguments.items():
-        if not isinstance(value, Integral) or value < 1:
+        if not COUNT.accepts(value):
             raise ValueError(f"{name} must be a positive integer, but is {value!r}.")
 
 

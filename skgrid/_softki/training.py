@@ -45,10 +45,13 @@ def most_accurate(
     One that was interrupted at its best step was already picked for its luck on these rows, and
     has not cooled. So it must beat the finished ones by a standard error.
     """
-    (end, end_errors), (step, step_errors) = (
-        min(((model, errors(model)) for model in models), key=lambda pair: pair[1].sum())
-        for models in (finished, interrupted)
-    )
+
+    def best_of(models: Sequence[SoftModel]) -> tuple[SoftModel, np.ndarray]:
+        scored = [(model, errors(model)) for model in models]
+        return min(scored, key=lambda pair: pair[1].sum())
+
+    end, end_errors = best_of(finished)
+    step, step_errors = best_of(interrupted)
     gains = end_errors - step_errors
     return step if gains.mean() > gains.std() / np.sqrt(len(gains)) else end
 

@@ -3,6 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.sparse import eye_array
 
 import skgrid
 from skgrid._base.arguments import check_arguments
@@ -24,10 +25,18 @@ def test_every_argument_has_a_rule_that_its_default_meets(kind):
     [
         ("tol", [1, np.float32(0.1)], [0, -1.0, np.nan, np.inf, "0.1", None]),
         ("max_iter", [np.int64(1), None], [0, 2.0]),
-        ("noise", ["auto", 0.1, [0.1], np.ones(2)], ["loud", 0.0, np.float64(-1), None]),
+        (
+            "noise",
+            ["auto", 0.1, [0.1], np.ones(2)],
+            ["loud", 0.0, np.float64(-1), None, eye_array(2)],
+        ),
         ("warp", [0, "log"], [-0.5, np.ones(2)]),
         ("normalize_y", [np.True_], [1, "yes"]),
-        ("random_state", [2**32 - 1, np.random.RandomState(0), None], [-1, 2**32, 0.5]),
+        (
+            "random_state",
+            [2**32 - 1, np.random.RandomState(0), None],
+            [-1, 2**32, 0.5, np.random.default_rng(0)],
+        ),
         ("verbose", [True, 3], [-1]),
     ],
 )

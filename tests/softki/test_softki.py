@@ -187,11 +187,10 @@ def test_fewer_distinct_rows_than_points_works():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_no_array_has_rows_points_and_columns():
     rows = np.random.default_rng(0).normal(size=(200, 400))
     tracemalloc.start()
-    SoftKIGP(n_inducing=100, max_iter=3).fit(rows, rows[:, :50].sum(axis=1))
+    SoftKIGP(n_inducing=100).fit(rows, rows[:, :50].sum(axis=1))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8 * 200 * 100 * 400 / 4
