@@ -6,12 +6,15 @@ a small fit should not pay. Each loop has a twin in array code, which runs on ev
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable
 from typing import Any
 
 import numba
 import numpy as np
+
+from .disk_cache import ForgivingCache
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -22,10 +25,11 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
         "fastmath": {"reassoc", "contract"},
         "error_model": "numpy",
     }
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:
-        return numba.njit(**options)(function)
+    dispatcher = numba.njit(**options)(function)
+    with contextlib.suppress(RuntimeError, OSError):  # There is nowhere to write.
+        # This is what cache=True does, which has no way to name another kind of cache.
+        dispatcher._cache = ForgivingCache(function)
+    return dispatcher
 
 
 @numba.njit(fastmath={"contract"})

@@ -32,7 +32,9 @@ def memory_limit() -> float:
             group = Path(line.split(":", 2)[-1].lstrip("/"))
             groups |= {group, *group.parents}
     for group in groups:
-        for file in (group / "memory.max", "memory" / group / "memory.limit_in_bytes"):
+        # Past memory.high a process is not killed, but it is slowed almost to a halt.
+        unified = (group / "memory.max", group / "memory.high")
+        for file in (*unified, "memory" / group / "memory.limit_in_bytes"):
             with contextlib.suppress(OSError, ValueError):  # Absent, or "max".
                 limits.append(int((CGROUPS / file).read_text()))
     return min(limits)
