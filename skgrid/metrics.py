@@ -2,8 +2,11 @@
 
 The functions skip entries where ``y_true`` is NaN, and average over outputs. The scorers are for
 the ``scoring`` argument of scikit-learn's searches and cross-validation. They accept a model, a
-pipeline, a fitted search or a transformed target, and use the true predictive distribution where a
-warp has skewed it. Greater is better, except for coverage, which should be 0.95.
+pipeline, a fitted search, a frozen estimator or a transformed target, and use the true predictive
+distribution where it is not normal. Greater is better, except for coverage, which should be 0.95.
+
+The scorers take ``sample_weight`` and ``exposure``, and request both under metadata routing. Their
+``set_score_request`` returns a scorer with other requests.
 
 Examples
 --------
@@ -22,9 +25,10 @@ from typing import Any
 import numpy as np
 import scipy.special
 from numpy.typing import ArrayLike
+from sklearn import get_config
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from ._base.predictive import SHARES, Predictive
+from ._base.predictive import SHARES, Predictive, point_prediction
 from ._base.regressor import half_width
 from ._tables.schema import read_numbers
 from ._tables.table import read_weights
@@ -39,6 +43,8 @@ __all__ = [
     "nll",
     "smse",
 ]
+
+_REQUESTS: dict[str, Any] = {"sample_weight": True, "exposure": True}
 
 
 def nll(y_true: ArrayLike, mean: ArrayLike, std: ArrayLike, *, sample_weight: Any = None) -> float:
@@ -183,44 +189,93 @@ def _averages(values: np.ndarray, sample_weight: Any) -> np.ndarray:
     return np.nansum(weights * values, axis=0)[totals > 0] / totals[totals > 0]
 
 
-def _share_inside(y_true: Any, lower: np.ndarray, upper: np.ndarray) -> float:
+def _share_inside(
+    y_true: Any, lower: np.ndarray, upper: np.ndarray, sample_weight: Any = None
+) -> float:
     truth = _matrix(y_true, "y_true")
     inside = (_like(truth, lower, "lower") <= truth) & (truth <= _like(truth, upper, "upper"))
-    return float(np.mean(_averages(np.where(np.isnan(truth), np.nan, inside), None)))
+    return float(np.mean(_averages(np.where(np.isnan(truth), np.nan, inside), sample_weight)))
 
 
 class _Scorer:
-    """Scores each row equally, whatever weights the fit had."""
+    """A metric of a fitted estimator, in the form that scikit-learn's ``scoring`` takes."""
 
-    def __init__(self, name: str, metric: Callable[..., float], sign: int) -> None:
+    def __init__(
+        self,
+        name: str,
+        metric: Callable[..., float],
+        sign: int,
+        requests: dict[str, Any] | None = None,
+    ) -> None:
         self.name = name
         self.metric = metric
         self.sign = sign
+        self.requests = requests or {}
 
-    def __call__(self, estimator: Any, X: Any, y_true: Any) -> float:
+    def __call__(
+        self, estimator: Any, X: Any, y_true: Any, sample_weight: Any = None, exposure: Any = None
+    ) -> float:
+        truth = _matrix(y_true, "y_true")
+        weights = read_weights(sample_weight, len(truth))
+        # A dropped row may hold a value that the model gives no density at all.
+        truth = np.where(weights[:, None] > 0, truth, np.nan)
         if self.metric is smse:
-            return self.sign * smse(y_true, estimator.predict(X))
-        predictive = Predictive(estimator, X)
+            mean = point_prediction(estimator, X, exposure)
+            return self.sign * smse(truth, mean, sample_weight=weights)
+        predictive = Predictive(estimator, X, exposure)
         if predictive.normal:
-            return self.sign * self.metric(y_true, *predictive.moments())
-        return self.sign * self._of_distribution(predictive, _matrix(y_true, "y_true"))
+            return self.sign * self.metric(truth, *predictive.moments(), sample_weight=weights)
+        return self.sign * self._of_distribution(predictive, truth, weights)
 
-    def _of_distribution(self, predictive: Predictive, truth: np.ndarray) -> float:
-        """Score predictions that a warp or a transformer has made other than normal."""
+    def _of_distribution(
+        self, predictive: Predictive, truth: np.ndarray, weights: np.ndarray
+    ) -> float:
+        """Score predictions that are not normal."""
         if self.metric is coverage:
-            return _share_inside(truth, *predictive.interval(0.95))
+            lower, upper = predictive.interval(0.95)
+            return _share_inside(truth, lower, upper, weights)
         if self.metric is nll:
             scores = -predictive.log_density(truth)
         else:  # The CRPS is twice the mean pinball loss over all quantiles.
             errors = truth[..., None] - predictive.quantiles(SHARES).reshape(*truth.shape, -1)
             scores = 2 * np.mean(errors * (SHARES - (errors < 0)), axis=-1)
-        return float(np.mean(_averages(scores, None)))
+        return float(np.mean(_averages(scores, weights)))
+
+    def set_score_request(self, **requests: bool | str | None) -> _Scorer:
+        """Return a scorer that requests other metadata. This one is shared, so it stays as it is.
+
+        Parameters
+        ----------
+        **requests : bool, str or None
+            For ``sample_weight`` or ``exposure``: True to take it, False to go without, None to
+            refuse it, or the name that it is passed under.
+
+        Returns
+        -------
+        scorer
+        """
+        if not get_config()["enable_metadata_routing"]:
+            raise RuntimeError(
+                "set_score_request needs sklearn.set_config(enable_metadata_routing=True)."
+            )
+        if unknown := sorted(requests.keys() - _REQUESTS.keys()):
+            raise TypeError(f"{self.name} takes sample_weight and exposure, but not {unknown}.")
+        return _Scorer(self.name, self.metric, self.sign, self.requests | requests)
 
     def get_metadata_routing(self) -> MetadataRequest:
-        return MetadataRequest(owner=self.name)
+        routing = MetadataRequest(owner=self.name)
+        for name, alias in (_REQUESTS | self.requests).items():
+            routing.score.add_request(param=name, alias=alias)
+        return routing
 
-    def __reduce__(self) -> str:
-        return self.name
+    def _accept_sample_weight(self) -> bool:
+        """Without routing, a search asks this of each of its several scorers."""
+        return True
+
+    def __reduce__(self) -> str | tuple[Any, ...]:
+        if not self.requests:
+            return self.name
+        return _Scorer, (self.name, self.metric, self.sign, self.requests)
 
     def __repr__(self) -> str:
         return self.name
