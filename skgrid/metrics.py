@@ -30,8 +30,8 @@ from sklearn.utils.metadata_routing import MetadataRequest
 
 from ._base.predictive import SHARES, Predictive, point_prediction
 from ._base.regressor import half_width
+from ._tables.reading import read_weights
 from ._tables.schema import read_numbers
-from ._tables.table import read_weights
 
 __all__ = [
     "coverage",

@@ -12,8 +12,8 @@ from ._base.regressor import half_width
 from ._displays.axes import label_axes, subplots, varying_columns
 from ._displays.inside import ComponentsDisplay, ResidualDisplay
 from ._tables.columns import as_given
+from ._tables.reading import require_length
 from ._tables.schema import read_numbers
-from ._tables.table import require_length
 from .metrics import _share_inside
 from .metrics import coverage as share_covered
 

@@ -18,6 +18,7 @@ import pandas as pd
 from cases import Split
 from measure import isolated
 from scipy.signal import lfilter
+from skgrid._grid.data.factors import find_factors
 from sklearn.gaussian_process.kernels import RBF, Matern
 
 from skgrid import (
@@ -31,7 +32,6 @@ from skgrid import (
     datasets,
     metrics,
 )
-from skgrid._grid.data.factors import find_factors
 from skgrid._linalg.operators import Kronecker
 from skgrid._tables.table import read_table
 

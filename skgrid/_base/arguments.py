@@ -52,6 +52,23 @@ NOT_NEGATIVE = Option("a finite number of at least 0", _between(Real, 0))
 POSITIVE = Option("a finite number above 0", lambda x: NOT_NEGATIVE.accepts(x) and x > 0)
 
 
+def _is_range(x: Any) -> bool:
+    ends = list(x) if isinstance(x, tuple | list | np.ndarray) and np.ndim(x) == 1 else []
+    if len(ends) != 2 or not all(end is None or isinstance(end, Real) for end in ends):
+        return False
+    low, high = limits_from(ends)
+    return low < high
+
+
+def limits_from(y_range: Any) -> tuple[float, float]:
+    """Read a ``y_range`` argument. An end that is None is infinite."""
+    low, high = (None, None) if y_range is None else y_range
+    return -np.inf if low is None else float(low), np.inf if high is None else float(high)
+
+
+RANGE = Option("a pair (low, high) with low < high, either of which may be None", _is_range)
+
+
 def _as_option(choice: Option | type | None) -> Option:
     if isinstance(choice, Option):
         return choice
@@ -81,6 +98,7 @@ COMMON_CONSTRAINTS: dict[str, Any] = {
     "trend": [one_of("auto", "linear"), ARRAY, None],
     "noise_model": [one_of("auto", "constant", "varying")],
     "warp": [one_of("auto", "log"), NOT_NEGATIVE, None],
+    "y_range": [RANGE, None],
     "max_iter": [COUNT, None],
     "tol": [POSITIVE],
     "dtype": [one_of("auto", "float32", "float64"), type, np.dtype],

@@ -4,26 +4,24 @@ from __future__ import annotations
 
 import functools
 import sys
-import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import is_dataclass, replace
-from typing import Any, ClassVar, Self, TypeVar, cast
+from dataclasses import fields, is_dataclass
+from typing import Any, ClassVar, Protocol, Self, TypeVar, cast
 
 import numpy as np
 from sklearn.base import BaseEstimator, clone
 from sklearn.utils.validation import check_is_fitted
 
-from skgrid._linalg.reporting import reporting
-
 from .._inference.learning import Learner
-from .._linalg.backend import select_backend, using
-from .._linalg.cuda import DeviceError
+from .._linalg.backend import using
+from .._linalg.reporting import reporting
+from .._linalg.threads import workers
 from .._model.parameters import Parameters
 from .._plan.plan import Plan
+from .._recipe.lines import Summary
 from .._tables.frames import Frame
 from .._tables.schema import Schema
 from .arguments import COMMON_CONSTRAINTS, check_arguments, precision_from, seed_from
-from .summary import Summary
 
 SOLVER_ITERATIONS = 5_000
 
@@ -49,26 +47,35 @@ def on_device(method: Method) -> Method:
             precision_from(getattr(self, "dtype", "auto"))
             device = self.device
         else:
-            device = self._state["plan"].device if hasattr(self, "_state") else "cpu"
+            device = self._fit.device if hasattr(self, "_fit") else "cpu"
         task = "Fitting" if fitting else "Predicting"
-        with using(device), reporting(task if self.verbose else None):
+        jobs = getattr(self, "n_jobs", None)
+        with using(device), reporting(task if self.verbose else None), workers(jobs):
             return method(self, *arguments, **keywords)
 
     return cast(Method, wrapped)
 
 
 def _bytes_in(value: Any) -> int:
-    value = vars(value) if is_dataclass(value) else value
+    if is_dataclass(value):
+        value = [getattr(value, field.name) for field in fields(value)]
     if isinstance(value, dict | list | tuple):
         return sum(map(_bytes_in, value.values() if isinstance(value, dict) else value))
     return value.nbytes if isinstance(value, np.ndarray) else sys.getsizeof(value)
 
 
-class Estimator(BaseEstimator):
-    """A fitted estimator is its public attributes plus ``_state``, which is what gets saved.
+class Fitted(Protocol):
+    """The typed record of a fit."""
 
-    Every state has a "schema" and a "plan". ``_posterior`` can be built again from those two.
-    """
+    @property
+    def schema(self) -> Schema: ...
+
+    @property
+    def device(self) -> str: ...
+
+
+class Estimator(BaseEstimator):
+    """A fitted estimator is its public attributes plus ``_fit``, which is what gets saved."""
 
     _allowed: ClassVar[dict[str, Any]] = COMMON_CONSTRAINTS
     kernel: Any
@@ -81,22 +88,9 @@ class Estimator(BaseEstimator):
     n_jobs: int | None
     random_state: Any
     verbose: int
-    _state: dict[str, Any]
-    _posterior: Any
+    _fit: Any
     _held: Any = None
-    """In a `frozen` clone, the saved form of what was learned."""
-
-    def _restore(self, fitted: dict[str, Any]) -> Any:
-        """Build the posterior from the attributes of a fitted model. It must be quick."""
-        raise NotImplementedError
-
-    def _adjusted(self, posterior: Any, state: dict[str, Any]) -> Any:
-        """Put back what was taken out of the targets before the method saw them."""
-        return posterior
-
-    def _describe_additions(self) -> Iterator[str]:
-        """Yield the lines of `summary` on that."""
-        return iter(())
+    """In a `frozen` clone, what was learned."""
 
     def _plan(self, solver: str, **choices: Any) -> Plan:
         """Return the plan that the arguments ask for."""
@@ -123,16 +117,6 @@ class Estimator(BaseEstimator):
         """Whether an "auto" argument may add to the model. It never adds to a user's own."""
         return self.kernel is None and self.optimizer is not None
 
-    def _allow_for_learning(self, model: Any, n_observations: int) -> Any:
-        """Widen a default model by Akaike's ``(n + k) / (n − k)``, for its ``k`` learned values.
-
-        They fit the training rows better than new ones, which shows in a small table.
-        """
-        share = min((len(model.theta) + 1) / int(n_observations), 1 / 3)
-        return (
-            model.widened((1 + share) / (1 - share)) if self._searching and share > 0.005 else model
-        )
-
     def _describe(self) -> Iterator[str]:
         """Yield the lines of `summary` after the first."""
         raise NotImplementedError
@@ -147,12 +131,13 @@ class Estimator(BaseEstimator):
             A few lines of text. Length scales are in the units of ``X``, or in days.
         """
         check_is_fitted(self)
-        return Summary(
-            "\n".join([type(self).__name__, *self._describe(), *self._describe_additions()])
-        )
+        return Summary("\n".join([type(self).__name__, *self._describe()]))
 
     def frozen(self) -> Self:
-        """Return an unfitted clone with the fitted values as its arguments, and no optimiser.
+        """Return an unfitted clone that learns nothing, and has all that this model learned.
+
+        Fitting it on the same rows gives the same model, and its own clones are frozen too. If you
+        change an argument of a frozen model, it is no longer frozen.
 
         Returns
         -------
@@ -165,7 +150,13 @@ class Estimator(BaseEstimator):
             held["seasons"] = None
         if not np.all(held.get("noise", 1.0)):  # Counts have no noise of their own.
             del held["noise"]
-        return clone(clone(self).set_params(optimizer=None, **held))
+        result = clone(clone(self).set_params(optimizer=None, **held))
+        result._held = self._learned()
+        return result
+
+    def _learned(self) -> Any:
+        """Return what a frozen clone holds, or None if its arguments have to do."""
+        raise NotImplementedError
 
     def set_params(self, **params: Any) -> Self:
         """Set arguments, as for any scikit-learn estimator.
@@ -190,67 +181,32 @@ class Estimator(BaseEstimator):
             result._held = self._held
         return result
 
-    def _adopt(self, schema: Schema, fitted: dict[str, Any], posterior: Any = None) -> None:
+    def _adopt(self, fit: Fitted, attributes: dict[str, Any]) -> Self:
         """Replace the previous fit in one step, so that a failure leaves it whole."""
-        fitted["_state"]["schema"] = schema
-        fitted["n_features_in_"] = len(schema.columns)
-        if schema.names:
-            fitted["feature_names_in_"] = np.array(schema.names, dtype=object)
-        fitted["_posterior"] = self._adjusted(posterior or self._restore(fitted), fitted["_state"])
+        fitted = attributes | {"_fit": fit, "n_features_in_": len(fit.schema.columns)}
+        if fit.schema.names:
+            fitted["feature_names_in_"] = np.array(fit.schema.names, dtype=object)
         kept = {name: value for name, value in vars(self).items() if not name.endswith("_")}
         self.__dict__ = kept | fitted
+        return self
 
     def _open(self, X: Any) -> tuple[Schema, Frame]:
         check_is_fitted(self)
-        schema = self._state["schema"]
+        schema = self._fit.schema
         return schema, schema.open(X, type(self).__name__)
 
     def __sizeof__(self) -> int:
         """Dask reads this, and sends a large model to each worker once, not with every job."""
-        return 1024 + _bytes_in(vars(self).get("_state"))
-
-    @staticmethod
-    def _saved(attributes: dict[str, Any]) -> dict[str, Any]:
-        from .._saving import write  # The formats know every method, so they lie above this layer.
-
-        return write(attributes)
-
-    @staticmethod
-    def _loaded(saved: dict[str, Any]) -> dict[str, Any]:
-        from .._saving import read
-
-        return read(saved)
+        return 1024 + _bytes_in(vars(self).get("_fit"))
 
     def __getstate__(self) -> dict[str, Any]:
-        return self._saved({name: v for name, v in vars(self).items() if name != "_posterior"})
+        from .._saving import write  # The formats know every method, so they lie above this layer.
+
+        return write(vars(self))
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
+        from .._saving import read
+
         # An argument that was added since the model was saved takes its default.
         ours = next(kind for kind in type(self).__mro__ if kind.__module__ == "skgrid")
-        self.__dict__ = vars(ours()) | self._loaded(saved)
-        if not hasattr(self, "_state"):
-            return
-        # A model from before these were added has none of them.
-        unused: dict[str, Any] = {
-            "seasons": [],
-            "warp": None,
-            "between_series": "kernel",
-            "trend": None,
-            "noise_model": "constant",
-        }
-        for name, nothing in unused.items():
-            if hasattr(self, name):
-                self.__dict__.setdefault(f"{name}_", nothing)
-        plan = self._state["plan"]
-        try:
-            select_backend(plan.device)
-        except DeviceError:
-            warnings.warn(
-                f"This model was fitted on device={plan.device!r}, which this machine lacks. "
-                "It will predict on the CPU.",
-                UserWarning,
-                stacklevel=2,
-            )
-            self._state["plan"] = plan = replace(plan, device="cpu")
-        with using(plan.device):
-            self._posterior = self._adjusted(self._restore(self.__dict__), self._state)
+        self.__dict__ = read(vars(ours()) | saved)

@@ -2,156 +2,54 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import replace
 from numbers import Real
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import scipy.special
 from numpy.typing import ArrayLike
-from sklearn.base import MultiOutputMixin, RegressorMixin, clone
-from sklearn.gaussian_process.kernels import WhiteKernel
+from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
 from .._inference.posterior import Posterior, user_moments
-from .._inference.warping import settle_warp
 from .._linalg.parallel import in_parallel
-from .._model.given import terms_of_sum
 from .._plan.memory import require_memory
-from .._tables.schema import Schema, read_numbers
-from .._tables.table import Table, read_table, read_weights, require_length
+from .._tables.reading import read_weights, require_length
+from .._tables.schema import read_numbers
+from .._tables.targets import TargetMap
 from .arguments import require_count, seed_from
 from .estimator import on_device
-from .fitted import Fitted
-from .known_errors import AGREEMENT, MOST_FITS, known_variances, next_noise, read_noise_std
+from .inspection import Inspection
 
 
-@contextmanager
-def explain_failures() -> Iterator[None]:
-    try:
-        yield
-    except np.linalg.LinAlgError as error:
-        raise np.linalg.LinAlgError(
-            "The covariance is not positive definite to rounding. Raise noise, or check that the "
-            "kernel is valid for these columns."
-        ) from error
+class Regressor(MultiOutputMixin, RegressorMixin, Inspection):
+    """The methods that predict."""
 
-
-class Regressor(MultiOutputMixin, RegressorMixin, Fitted):
-    """A subclass provides ``_fit`` and ``_restore``."""
-
-    warp: Any
     noise_: Any
     warp_: Any
-    _may_take_logs = True
-    """False where later rows are warped too, since a zero among them would have no logarithm."""
-    _reads_globe = False
-    """Whether the default kernel treats columns named as latitude and longitude as such."""
-    _posterior: Posterior
 
-    @on_device
-    def fit(
-        self,
-        X: Any,
-        y: Any,
-        sample_weight: ArrayLike | None = None,
-        noise_std: ArrayLike | None = None,
-    ) -> Self:
-        """Learn the hyperparameters, and condition on the data.
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
 
-        Parameters
-        ----------
-        X : array-like or data frame of shape (n_samples, n_features)
-            Numbers, dates and labels, with none missing.
-        y : array-like of shape (n_samples,) or (n_samples, n_outputs)
-            Targets, with NaN where one was not measured.
-        sample_weight : array-like of shape (n_samples,), default=None
-            A weight divides its row's white noise variance. Zero drops the row.
-        noise_std : float or array-like of shape (n_samples,), default=None
-            Each row's known measurement error, in the units of ``y``, which must be one column. It
-            adds to the learned noise. Error bars for new rows include only the learned noise.
+    @property
+    def _posterior(self) -> Posterior:
+        return self._fit.posterior
 
-        Returns
-        -------
-        self
-        """
-        if noise_std is not None:
-            return self._fit_with_known_errors(X, y, sample_weight, noise_std)
-        return self._fit_table(self._read(X, y, sample_weight))
+    @property
+    def _target_map(self) -> TargetMap:
+        return self._fit.recipe.target_map
 
-    def _fit_with_known_errors(self, X: Any, y: Any, sample_weight: Any, noise_std: Any) -> Self:
-        plain = self._read(X, y, sample_weight)
-        if plain.n_outputs > 1 or not self._is_gaussian:
-            raise ValueError("noise_std needs one column of y, and a Gaussian likelihood.")
-        power = None if self.warp == "auto" else self._power(plain)
-        plain = plain.warped(power)
-        values = read_numbers(y, "y")[1].ravel()
-        known = known_variances(read_noise_std(noise_std, len(values)), values, power)
-        known /= plain.target_map.scale**2
-        weights = read_weights(sample_weight, len(values))
-        trial = clone(self)
-        noise = float(np.median(known[~np.isnan(values)])) or 0.1 * plain.unit
-        tried: list[tuple[float, float]] = []
-        for _ in range(MOST_FITS):
-            table = self._read(X, y, weights * noise / (noise + weights * known)).warped(power)
-            trial._fit_warped(replace(table.normalised_by(plain.target_map), uneven_noise=True))
-            tried.append((noise, float(trial.noise_)))
-            miss = abs(np.log(tried[-1][1] / noise))
-            if miss <= (AGREEMENT if self.optimizer else 1e-12):
-                break
-            noise = next_noise(tried)
-        fitted = {k: v for k, v in vars(trial).items() if k.endswith("_") or k == "_state"}
-        self._adopt(plain.schema, fitted)
-        return self
+    @property
+    def _is_normal(self) -> bool:
+        """Whether an interval is the mean, give or take so many standard deviations."""
+        return self._target_map.is_normal
 
-    def _read(self, X: Any, y: Any, sample_weight: Any) -> Table:
-        table = self._read_rows(X, y, sample_weight)
-        whites = (term for term in terms_of_sum(self.kernel) if type(term) is WhiteKernel)
-        if sample_weight is None or not any(w.hyperparameter_noise_level.fixed for w in whites):
-            return table
-        # With a fixed noise, weights are known precisions, as scikit-learn's alpha gives them.
-        # They say nothing of how often a value occurs, so they stay out of the scaling.
-        used = read_weights(sample_weight, len(read_numbers(y, "y")[1])) > 0
-        return table.normalised_by(self._read_rows(X, y, used).target_map)
-
-    def _read_rows(self, X: Any, y: Any, sample_weight: Any) -> Table:
-        return read_table(
-            X,
-            y,
-            sample_weight,
-            normalize=self.normalize_y,
-            owner=type(self).__name__,
-            globe=self._reads_globe and self._searching,
-        )
-
-    def _power(self, table: Table) -> float | None:
-        """Return the power that the targets are warped by, if any."""
-        return settle_warp(
-            self.warp, table, self._searching and self.normalize_y, self._may_take_logs
-        )
-
-    def _fit_table(self, table: Table) -> Self:
-        with explain_failures():
-            return self._fit_warped(table.warped(self._power(table)))
-
-    def _fit_warped(self, table: Table) -> Self:
-        with explain_failures():
-            if self._held is not None:
-                return self._fit_held(table)
-            return self._adopt_table(table, *self._fit_in_steps(table))
-
-    def _adopt(self, schema: Schema, fitted: dict[str, Any], posterior: Any = None) -> None:
-        state = fitted["_state"]
-        fitted["warp_"] = state["target_map"].warp
-        trend = state.get("trend")
-        fitted["trend_"] = trend and trend.report(schema.columns, state["target_map"])
-        fitted["noise_model_"] = "varying" if state.get("noise_model") else "constant"
-        if "seasons" in state:
-            fitted["seasons_"] = list(state["seasons"].periods)
-        super()._adopt(schema, fitted, posterior)
+    @property
+    def _limits(self) -> tuple[float, float]:
+        return self._target_map.limits
 
     @on_device
     def predict(
@@ -181,7 +79,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, Fitted):
         if return_std and return_cov:
             raise RuntimeError("At most one of return_std or return_cov can be requested.")
         schema, frame = self._open(X)
-        target_map = self._state["target_map"]
+        target_map = self._target_map
         if return_cov:  # First, since it may be refused.
             covariances = self._covariances(schema.encode(frame), include_noise)
         results = np.empty((1 + bool(return_std), frame.shape[0], len(target_map.scale)))
@@ -206,7 +104,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, Fitted):
         stack = np.stack([posterior.consistent_covariance(inputs, [j]) for j in outputs], axis=-1)
         if include_noise:
             stack[np.diag_indices(count)] += posterior.noise(inputs)
-        target_map = self._state["target_map"]
+        target_map = self._target_map
         if not target_map.warped:
             return stack * target_map.scale**2
         # The correlations are those before the warp is undone.
@@ -258,9 +156,9 @@ class Regressor(MultiOutputMixin, RegressorMixin, Fitted):
 
     @on_device
     def _log_density(self, X: Any, y: np.ndarray) -> np.ndarray:
-        """Return the log predictive density of a matrix of targets, under a warp."""
+        """Return the log predictive density of a matrix of targets, where it is not normal."""
         schema, frame = self._open(X)
-        density = self._state["target_map"].log_density
+        density = self._target_map.log_density
         chunks = schema.chunks(frame)
         return np.vstack(
             [density(y[r], *self._posterior.moments(x, True, True)) for r, x in chunks]
@@ -287,7 +185,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, Fitted):
         """
         require_count(n_samples=n_samples)
         schema, frame = self._open(X)
-        target_map = self._state["target_map"]
+        target_map = self._target_map
         rng = np.random.default_rng(seed_from(random_state))
         size = frame.shape[0] * len(target_map.scale) * n_samples
         require_memory(
@@ -317,19 +215,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, Fitted):
         -------
         float
         """
-        mean = self.predict(X)
-        truth = read_numbers(y, "y")[1]
-        require_length(truth, len(mean), "y")
-        weights = read_weights(sample_weight, len(mean))
-        pairs = zip(truth.reshape(len(mean), -1).T, mean.reshape(len(mean), -1).T, strict=True)
-        scores = [
-            r2_score(true[known], predicted[known], sample_weight=weights[known])
-            for true, predicted in pairs
-            if (known := ~np.isnan(true)).any()
-        ]
-        if not scores:
-            raise ValueError("y has no finite value to score against.")
-        return float(np.mean(scores))
+        return r2_of(self.predict(X), y, sample_weight)
 
 
 class WithLikelihood(Regressor):
@@ -340,28 +226,26 @@ class WithLikelihood(Regressor):
         """Return the log density of the normalised training targets under the fitted model.
 
         It is exact for a dense solve, for a grid without gaps, and for a small grid. Otherwise its
-        log determinant is an unbiased Lanczos estimate.
+        log determinant is an unbiased Lanczos estimate. Effects are taken at their estimates.
 
         Returns
         -------
         float
         """
         check_is_fitted(self)
-        return self._posterior.solver.log_likelihood() + self._state["likelihood_offset"]
+        return self._fit.inner.log_likelihood() + self._fit.likelihood_offset
 
 
 @on_device
 def _predict_chunk(
     model: Regressor, rows: slice, inputs: np.ndarray, spread: bool, include_noise: bool
 ) -> tuple[slice, list[np.ndarray]]:
-    return rows, user_moments(
-        model._posterior, model._state["target_map"], inputs, spread, include_noise
-    )
+    return rows, user_moments(model._posterior, model._target_map, inputs, spread, include_noise)
 
 
 @on_device
 def _quantiles_of_chunk(model: Regressor, inputs: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    target_map = model._state["target_map"]
+    target_map = model._target_map
     return target_map.shaped(target_map.to_user(model._posterior.quantiles(inputs, shares)))
 
 
@@ -370,3 +254,19 @@ def half_width(coverage: Any, name: str = "coverage") -> float:
     if not isinstance(coverage, Real) or not 0 < float(coverage) < 1:
         raise ValueError(f"{name} must lie strictly between 0 and 1, but is {coverage!r}.")
     return float(scipy.special.ndtri((1 + float(coverage)) / 2))
+
+
+def r2_of(mean: np.ndarray, y: Any, sample_weight: Any) -> float:
+    """Return R² on the values of ``y`` that are not NaN, averaged over outputs."""
+    truth = read_numbers(y, "y")[1]
+    require_length(truth, len(mean), "y")
+    weights = read_weights(sample_weight, len(mean))
+    pairs = zip(truth.reshape(len(mean), -1).T, mean.reshape(len(mean), -1).T, strict=True)
+    scores = [
+        r2_score(true[known], predicted[known], sample_weight=weights[known])
+        for true, predicted in pairs
+        if (known := ~np.isnan(true)).any()
+    ]
+    if not scores:
+        raise ValueError("y has no finite value to score against.")
+    return float(np.mean(scores))

@@ -2,41 +2,34 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
-from sklearn.base import clone
 from sklearn.gaussian_process.kernels import Kernel
 
 from .._base.arguments import ARRAY, AUTO, COMMON_CONSTRAINTS, COUNT, one_of
 from .._base.regressor import WithLikelihood
-from .._base.summary import kernel_lines, noise_lines, season_lines, solver_line
 from .._inference.dense import DenseSolver
 from .._inference.learning import Learner
-from .._inference.posterior import Posterior
 from .._inference.rules import AdaDelta
-from .._inference.solver import LinearSolver
+from .._inference.trend_start import asked_columns
 from .._model.seasons import seasons_of_table
 from .._model.slope import Slope
 from .._plan import thresholds
-from .._plan.choose import plan_mixture
-from .._plan.memory import TooLargeError, require_memory
+from .._plan.memory import TooLargeError
 from .._plan.plan import Plan
-from .._tables.columns import Column, as_given
+from .._recipe.core import Core
+from .._recipe.request import Method, Request
 from .._tables.observations import Observations
-from .._tables.table import Table, read_long_table
-from .._tables.targets import TargetMap
-from .interpolation import EvenGrid, choose_grid
+from .._tables.table import Table
+from .core import MixtureCore, mixture_solver, settle
 from .learning import learn_mixture
 from .model import Mixture
-from .posterior import LongPosterior, OutputColumn
-from .representations import cheapest_representation
-from .solver import InterpolatedSolver
+from .posterior import OutputColumn
 from .start import starting_mixture
-from .windows import MixtureVariance
 
 
 class LargeLinearGP(WithLikelihood):
@@ -165,6 +158,15 @@ class LargeLinearGP(WithLikelihood):
         "solver": [one_of("auto", "cg", "minres", "dense")],
         "optimizer": [one_of("auto", "adadelta"), None],
     }
+    _method_arguments: ClassVar[dict[str, Any]] = {
+        "rank": "auto",
+        "private_kernel": None,
+        "coregionalization": None,
+        "grid_size": None,
+        "representation": "auto",
+        "solver": "auto",
+        "optimizer": "auto",
+    }
 
     def __init__(
         self,
@@ -191,6 +193,7 @@ class LargeLinearGP(WithLikelihood):
         n_jobs: int | None = None,
         random_state: Any = 0,
         verbose: int = 0,
+        y_range: tuple[float | None, float | None] | None = None,
     ) -> None:
         self.kernel = kernel
         self.rank = rank
@@ -214,153 +217,72 @@ class LargeLinearGP(WithLikelihood):
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
+        self.y_range = y_range
 
-    def _read(self, X: Any, y: Any, sample_weight: Any) -> Table:
-        if self.output_column is None:
-            return super()._read(X, y, sample_weight)
-        return read_long_table(X, y, sample_weight, self.output_column, self.normalize_y)
+    def _asked_plan(self) -> Plan:
+        return self._plan(self.solver, representation=self.representation)
 
-    def _fit(self, table: Table) -> tuple[dict[str, Any], Posterior | None]:
+    def _request(self, table: Table) -> Request:
+        request = super()._request(table)
+        if self.output_column is not None:
+            if asked_columns(self.trend, table):
+                raise ValueError(
+                    "A named trend needs a column of y for each output, and no output_column."
+                )
+            request = replace(request, trend=self.trend if request.wants_effects else None)
+        return replace(request, trial_rows=thresholds.LINEAR_DENSE_UP_TO)
+
+    def _methods(self, table: Table) -> Sequence[Method]:
+        long = None
+        if self.output_column is not None:
+            position = table.schema.position(self.output_column, "output_column")
+            long = OutputColumn.of(table, position)
         if table.n_outputs > thresholds.MOST_OUTPUTS:
             raise TooLargeError(
-                f"y has {table.n_outputs:,} outputs, and {thresholds.MOST_OUTPUTS} is the most. "
-                "Use LatentKroneckerGP, with the output as a column of a long table."
+                f"y has over {thresholds.MOST_OUTPUTS} outputs, which is the most. Use "
+                "LatentKroneckerGP, with the output as a column of a long table."
             )
-        columns = table.input_columns
-        data = table.observations()
+        learn = partial(self._learn, self._asked_plan(), long)
+        return [Method("a mixture of kernels", learn, even_noise=long is not None)]
+
+    def _learn(
+        self, asked: Plan, long: OutputColumn | None, table: Table, trial: Core | None
+    ) -> Core:
+        if long is not None:
+            long = long.scaled_for(table, self.normalize_y)
+            table = long.widened(table)
         learning = self.optimizer is not None and table.informative
         names = ("kernel", "private_kernel", "rank", "coregionalization", "noise")
         given = {name: getattr(self, name) for name in names}
         seasons = seasons_of_table(self.seasons, table, self._searching)
         model = starting_mixture(table, seasons, learning=learning, **given)
-        plan = self._settle(model, table, columns)
+        plan = settle(asked, model, table)
         learner = Learner(1)
         if learning:
             with self._learner(model) as learner:
-                model = self._learn(learner, model, data, plan)
-        fitted, posterior = self._condition(table, model, plan, learner)
-        fitted["_state"]["seasons"] = seasons
-        return fitted, posterior
+                model = self._climb(learner, model, table.observations(), plan)
+        private = self.private_kernel
+        private = private if isinstance(private, list | tuple) else [private] * model.n_outputs
+        if long is not None:  # Seasons are reported along a column of X.
+            seasons = replace(seasons, column=seasons.column + (seasons.column >= long.position))
+        return MixtureCore(
+            model=model,
+            plan=asked,
+            seasons=seasons,
+            grid_size=self.grid_size,
+            private=tuple(own is not None for own in private),
+            long=long,
+            **learner.outcome,
+        )
 
-    def _condition_on(self, table: Table, old: dict[str, Any]) -> tuple[dict[str, Any], Posterior]:
-        plan = self._settle(old["model"], table, table.input_columns)
-        return self._condition(table, old["model"], plan, Learner(1))
-
-    def _condition(
-        self, table: Table, model: Mixture, plan: Plan, learner: Learner
-    ) -> tuple[dict[str, Any], Posterior]:
-        solver = self._solver(model, table.final_observations(), plan, warn=True)
-        state = {"model": model, "data": solver.data, "plan": plan, "weights": solver.condition()}
-        state["converged"] = learner.converged and solver.converged
-        fitted = self._learned_attributes(model) | {
-            "solver_": plan.solver,
-            "n_iter_": learner.n_iter,
-            "outputs_": np.arange(table.n_outputs),
-            "representation_": None,
-            "grid_size_": None,
-            "_state": state,
-        }
-        if isinstance(solver, InterpolatedSolver):
-            state |= {"grid": solver.grid, "plan": solver.plan}
-            fitted["representation_"] = solver.plan.representation
-            fitted["grid_size_"] = tuple(n - 3 for n in solver.grid.shape)
-        if table.long is not None:
-            position, levels = table.long
-            state["long"] = OutputColumn(position, levels, table.target_map)
-            state["target_map"] = TargetMap.identity(table.target_map.power)
-            fitted["outputs_"] = as_given(table.schema.columns[position], levels)
-        return fitted, _posterior(solver, state)
-
-    def _settle(self, model: Mixture, table: Table, columns: list[Column]) -> Plan:
-        obstacle = ""
-        if len(columns) > 3:
-            obstacle = f"it has {len(columns)} input columns, and a grid can span three"
-        elif any(column.kind == "label" for column in columns):
-            obstacle = "a column of labels cannot be interpolated (is it the output_column?)"
-        elif not all(kernel.is_stationary() for kernel in model.kernels):
-            obstacle = "a kernel is not stationary"
-        plan = self._plan(self.solver, representation=self.representation)
-        stored = len(model.terms) * len(table.inputs) ** 2
-        return plan_mixture(plan, len(table.values), len(columns), stored, obstacle)
-
-    def _solver(
-        self, model: Mixture, data: Observations, plan: Plan, warn: bool = False
-    ) -> DenseSolver | InterpolatedSolver:
-        if plan.solver == "dense":
-            return DenseSolver(model, data, plan.backend)
-        count = data.inputs.shape[1]
-        if self.grid_size is None:
-            grid, error = choose_grid(model, data)
-            if warn and error > 0.5:
-                warnings.warn(
-                    f"The grid is too coarse for the kernels: interpolation adds {error:.1f} "
-                    "times the noise variance, so error bars are too narrow. Raise grid_size.",
-                    UserWarning,
-                    stacklevel=4,
-                )
-        elif np.shape(self.grid_size) not in ((), (count,)) or np.min(self.grid_size) < 2:
-            raise ValueError(f"grid_size must be at least 2, for all {count} columns or for each.")
-        else:
-            grid = EvenGrid.spanning(data.inputs, np.broadcast_to(self.grid_size, count))
-        need = 8.0 * 2**count * grid.size * model.n_outputs * (2 * model.n_outputs + 12)
-        require_memory(need, f"A grid of {grid.size:,} nodes", "Lower grid_size.")
-        if plan.representation == "auto":
-            plan = replace(plan, representation=cheapest_representation(model))
-        return InterpolatedSolver(model, data, grid, plan)
-
-    def _learn(self, learner: Learner, start: Mixture, data: Observations, plan: Plan) -> Mixture:
+    def _climb(self, learner: Learner, start: Mixture, data: Observations, plan: Plan) -> Mixture:
         if self.optimizer == "auto":
-            free = (
-                self._searching and self.coregionalization is None and self.private_kernel is None
-            )
-            model = learn_mixture(learner, start, data, plan)
-            return (
-                self._allow_for_learning(model, len(data) + data.repeats.sum()) if free else model
-            )
+            return learn_mixture(learner, start, data, plan)
         rng = np.random.default_rng(plan.seed)
 
         def objective(model: Mixture) -> Slope:
-            solver = self._solver(
-                model, data, replace(plan, tol=0.01)
-            )  # The grid follows the model.
+            # The grid follows the model.
+            solver = mixture_solver(model, data, replace(plan, tol=0.01), self.grid_size)
             return solver.slope() if isinstance(solver, DenseSolver) else solver.slope(rng)
 
         return learner.follow(start, objective, AdaDelta())
-
-    def _learned_attributes(self, model: Mixture) -> dict[str, Any]:
-        given = self.private_kernel
-        kernels = [clone(kernel) for kernel in model.kernels]
-        given = given if isinstance(given, list | tuple) else [given] * model.n_outputs
-        private = [None if own is None else kernels.pop() for own in reversed(given)][::-1]
-        return {
-            "kernel_": kernels,
-            "coregionalization_": [matrix.copy() for matrix in model.matrices[: len(kernels)]],
-            "private_kernel_": private,
-            "noise_": model.noise.copy() if model.n_outputs > 1 else float(model.noise[0]),
-        }
-
-    def _restore(self, fitted: dict[str, Any]) -> Posterior:
-        state = fitted["_state"]
-        solver: LinearSolver = DenseSolver(state["model"], state["data"], state["plan"].backend)
-        if "grid" in state:
-            solver = InterpolatedSolver(state["model"], state["data"], state["grid"], state["plan"])
-        return _posterior(solver.resume(state["weights"]), state)
-
-    def _describe(self) -> Iterator[str]:
-        state = self._state
-        long = state.get("long")
-        yield f"Observations: {len(state['data']):,}"
-        yield solver_line(state, f" on {state['grid'].size:,} nodes" if "grid" in state else "")
-        columns = [
-            c for j, c in enumerate(state["schema"].columns) if not long or j != long.position
-        ]
-        for kernel in state["model"].kernels:
-            yield from kernel_lines(kernel, columns)
-        yield from season_lines(state.get("seasons"), columns)
-        yield from noise_lines(self.noise_, long.target_map if long else state["target_map"])
-
-
-def _posterior(solver: LinearSolver, state: dict[str, Any]) -> Posterior:
-    method = MixtureVariance(solver) if isinstance(solver, InterpolatedSolver) else None
-    wide = Posterior(solver, method)
-    return LongPosterior(wide, state["long"]) if "long" in state else wide

@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from .._inference.posterior import Posterior
-from .._tables.keys import find_rows
+from .._plan import thresholds
+from .._tables.keys import distinct_rows, find_rows
 from .._tables.observations import Points
+from .._tables.roles import Roles
+from .._tables.schema import Schema
+from .._tables.table import Table, centre_and_spread
 from .._tables.targets import TargetMap
 
 
@@ -21,6 +25,49 @@ class OutputColumn:
     position: int
     levels: np.ndarray
     target_map: TargetMap
+
+    @classmethod
+    def of(cls, table: Table, position: int) -> OutputColumn:
+        if table.n_outputs > 1 or table.inputs.shape[1] == 1:
+            raise ValueError(
+                "With output_column, y must be one column, and X needs another column too."
+            )
+        levels = np.unique(table.inputs[:, position])
+        if len(levels) > thresholds.MOST_OUTPUTS:
+            raise ValueError(
+                f"output_column has {len(levels):,} values, and {thresholds.MOST_OUTPUTS} is the most."
+            )
+        return cls(position, levels, TargetMap.identity())
+
+    def scaled_for(self, table: Table, normalize: bool) -> OutputColumn:
+        """Return the column with the outputs that a table has, each on its own scale."""
+        levels, outputs = np.unique(table.inputs[table.rows, self.position], return_inverse=True)
+        found = centre_and_spread(outputs, table.values, table.weights, table.scatter, normalize)
+        return OutputColumn(self.position, levels, TargetMap(*found, False))
+
+    def widened(self, table: Table) -> Table:
+        """Return a long table as one with a column of ``y`` for each output."""
+        X = table.inputs[table.rows]
+        outputs = find_rows(X[:, [self.position]], self.levels[:, None])
+        if (outputs < 0).any():
+            raise ValueError("output_column has a value that fit did not see. Call fit again.")
+        inputs, rows = distinct_rows(np.delete(X, self.position, axis=1))
+        order = np.lexsort((outputs, rows))
+        offset, scale = self.target_map.offset[outputs], self.target_map.scale[outputs]
+        columns = [c for j, c in enumerate(table.schema.columns) if j != self.position]
+        schema = Schema(tuple(columns))
+        return replace(
+            table,
+            schema=schema,
+            roles=Roles.of(schema, inputs),
+            target_map=self.target_map,
+            inputs=inputs,
+            rows=rows[order],
+            outputs=outputs[order],
+            values=((table.values - offset) / scale)[order],
+            scatter=(table.scatter / scale**2)[order],
+            **{name: getattr(table, name)[order] for name in ("weights", "counts", "repeats")},
+        )
 
 
 class LongPosterior(Posterior):

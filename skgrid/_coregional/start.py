@@ -34,7 +34,7 @@ def starting_mixture(
     noise: Any,
     learning: bool,
 ) -> Mixture:
-    columns = table.input_columns
+    columns = table.schema.columns
     rows = table.inputs
     count = table.n_outputs
     unit = table.unit

@@ -56,7 +56,7 @@ class ResidualDisplay:
         truth, mean, std = (values.reshape(len(values), -1)[:, output] for values in found)
         used = ~np.isnan(mean)
         source = estimator._source("leave_one_out")
-        schema = estimator._state["schema"]
+        schema = estimator._fit.schema
         chosen = range(len(schema.columns))[:5]
         against = {"Fitted value": mean[used]}
         for j in chosen if columns is None else schema.positions(columns, "columns"):

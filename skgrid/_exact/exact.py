@@ -2,34 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar
 
-import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
 from .._base.arguments import COMMON_CONSTRAINTS, one_of
 from .._base.regressor import WithLikelihood
-from .._base.summary import kernel_lines, noise_lines, season_lines, solver_line
-from .._inference.dense import DenseSolver
 from .._inference.learning import Learner
-from .._inference.posterior import Posterior
-from .._inference.shapes import best_kernel
-from .._inference.solver import Independent
+from .._model.defaults import Shape
 from .._model.kernel_model import KernelModel
 from .._model.seasons import seasons_of_table
 from .._model.slope import Slope, summed
-from .._model.state_space import StateSpace
-from .._plan.choose import plan_exact
+from .._plan import thresholds
 from .._plan.plan import Plan
-from .._tables.observations import Observations
+from .._recipe.core import Core, Sketch
+from .._recipe.recipe import Fit
+from .._recipe.request import Method, Request
+from .._recipe.shapes import kernel_method
 from .._tables.table import Table
-from ..kernels._keops import require_keops
-from ..kernels._lazy import faster_engine
-from .lazy import LazyKernelSolver
+from .core import ExactCore, exact_solver, settle
 from .learning import learn_kernel, learn_series
-from .series import SeriesSolver
 
 
 class ExactGP(WithLikelihood):
@@ -126,6 +121,8 @@ class ExactGP(WithLikelihood):
     }
 
     _reads_globe = True
+    _shares_cores = True
+    _method_arguments: ClassVar[dict[str, Any]] = {"engine": "auto", "variance": "auto"}
 
     def __init__(
         self,
@@ -147,6 +144,7 @@ class ExactGP(WithLikelihood):
         n_jobs: int | None = None,
         random_state: Any = 0,
         verbose: int = 0,
+        y_range: tuple[float | None, float | None] | None = None,
     ) -> None:
         self.kernel = kernel
         self.engine = engine
@@ -165,21 +163,37 @@ class ExactGP(WithLikelihood):
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
+        self.y_range = y_range
 
-    def _fit(self, table: Table) -> tuple[dict[str, Any], Posterior]:
+    def _asked_plan(self) -> Plan:
+        return self._plan(self.engine, variance=self.variance)
+
+    def _request(self, table: Table) -> Request:
+        request = super()._request(table)
+        # Interactions past the dense solver's reach would be approximate.
+        exact = table.roles.clock or len(table.inputs) <= thresholds.MOST_DENSE_ROWS
+        return replace(
+            request,
+            plan=replace(request.plan, solver="auto" if table.roles.clock else "dense"),
+            shares=request.shares and exact,
+            trial_rows=thresholds.MOST_ROWS_FOR_AUTO_EXACT // 2 * table.n_outputs,
+        )
+
+    def _methods(self, table: Table) -> Sequence[Method]:
+        return [kernel_method(table, partial(self._learn, self._asked_plan()))]
+
+    def _learn(self, asked: Plan, table: Table, start: Core | None, shape: Shape) -> Core:
         labelled = table.schema.labelled
         parts = table.observations().by_output()
         seasons = seasons_of_table(self.seasons, table, self._searching)
-        model = KernelModel.starting(self.kernel, self.noise, table)
-        if self._searching and not seasons:
-            model = replace(model, kernel=best_kernel(model.kernel, table))
+        model = KernelModel.starting(self.kernel, self.noise, table, shape)
         model = model.with_seasons(seasons, table)
-        plan = self._settle(model.kernel, table.inputs, [len(part) for part in parts])
+        plan = settle(asked, model.kernel, table, self.optimizer is not None)
         learner = Learner(1)
         if self.optimizer is not None and table.informative:
 
             def whole(model: KernelModel) -> Slope:
-                return summed([self._solver(model, part, plan, labelled).slope() for part in parts])
+                return summed([exact_solver(model, part, plan, labelled).slope() for part in parts])
 
             model = model.oriented(parts[0])
             with self._learner(model) as learner:
@@ -187,68 +201,7 @@ class ExactGP(WithLikelihood):
                     model = learn_series(learner, model, parts)
                 else:
                     model = learn_kernel(learner, model, parts, whole, plan, labelled)
-            model = self._allow_for_learning(model, len(table.values) + table.repeats.sum())
-        fitted, posterior = self._condition(table, model, plan)
-        fitted["_state"]["converged"] &= learner.converged
-        fitted["_state"]["seasons"] = seasons
-        return fitted | {"n_iter_": learner.n_iter}, posterior
+        return ExactCore(model=model, plan=asked, seasons=seasons, **learner.outcome)
 
-    def _condition_on(self, table: Table, old: dict[str, Any]) -> tuple[dict[str, Any], Posterior]:
-        plan = self._settle(old["model"].kernel, table.inputs, np.bincount(table.outputs).tolist())
-        return self._condition(table, old["model"], plan)
-
-    def _condition(
-        self, table: Table, model: KernelModel, plan: Plan
-    ) -> tuple[dict[str, Any], Posterior]:
-        labelled = table.schema.labelled
-        parts = table.final_observations().by_output()
-        solvers = [self._solver(model, part, plan, labelled) for part in parts]
-        state = {
-            "model": model,
-            "data": parts,
-            "plan": plan,
-            "weights": [solver.condition() for solver in solvers],
-            "converged": all(solver.converged for solver in solvers),
-        }
-        fitted = {"engine_": plan.solver, "_state": state}
-        return fitted | model.attributes(), Posterior(Independent(solvers))
-
-    def _settle(self, kernel: Kernel, inputs: np.ndarray, sizes: list[int]) -> Plan:
-        plan = self._plan(self.engine, variance=self.variance)
-        markov = inputs.shape[1] == 1 and StateSpace.of(kernel) is not None
-        plan = plan_exact(plan, sizes, self.optimizer is not None, markov)
-        if plan.solver == "keops":
-            require_keops(kernel, plan.backend.array(inputs))
-        if plan.solver == "auto":
-            return replace(
-                plan, solver=faster_engine(kernel, plan.backend.array(inputs), self.n_jobs)
-            )
-        return plan
-
-    def _solver(
-        self, model: KernelModel, data: Observations, plan: Plan, labelled: Sequence[int]
-    ) -> DenseSolver | LazyKernelSolver | SeriesSolver:
-        if plan.solver == "state_space":
-            return SeriesSolver(model, data)
-        if plan.solver == "dense":
-            return DenseSolver(model, data, plan.backend)
-        return LazyKernelSolver(model, data, plan, labelled, self.n_jobs)
-
-    def _restore(self, fitted: dict[str, Any]) -> Posterior:
-        state = fitted["_state"]
-        plan = state["plan"]
-        if plan.solver == "keops":  # The model may have come from another machine.
-            plan = replace(plan, solver="tiles")
-        solvers = [
-            self._solver(state["model"], data, plan, state["schema"].labelled).resume(weights)
-            for data, weights in zip(state["data"], state["weights"], strict=True)
-        ]
-        return Posterior(Independent(solvers))
-
-    def _describe(self) -> Iterator[str]:
-        state = self._state
-        yield f"Observations: {sum(map(len, state['data'])):,}"
-        yield solver_line(state)
-        yield from kernel_lines(state["model"].kernel, state["schema"].columns)
-        yield from season_lines(state.get("seasons"), state["schema"].columns)
-        yield from noise_lines(self.noise_, state["target_map"])
+    def _sketched(self, sketch: Sketch, fit: Fit) -> dict[str, Any]:
+        return {"kernel_": sketch.kernel, "noise_": sketch.noise, "engine_": sketch.solver}

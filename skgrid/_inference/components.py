@@ -1,11 +1,14 @@
-"""The seasons in a mean function, found by averaging it, so that any method's will do."""
+"""The seasons of a kernel: its own terms where it has them, or else averages of its mean."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
+from sklearn.gaussian_process.kernels import Kernel
 
+from .._model.defaults import season_factors
+from .._model.given import terms_of_sum
 from .._model.seasons import Seasons
 
 N_CYCLES = 5
@@ -13,12 +16,17 @@ N_PHASES = 47
 """A prime, so that these points also fall evenly on the phases of any shorter season."""
 
 
-def seasonal_parts(
-    mean: Callable[[np.ndarray], np.ndarray], X: np.ndarray, seasons: Seasons | None
-) -> Iterator[tuple[str, np.ndarray]]:
-    """Yield each season's name and its part of the mean, from the shortest up."""
-    if not seasons:
-        return
+def seasonal_kernels(kernel: Kernel, seasons: Seasons) -> dict[float, Kernel]:
+    """Return the term of a sum that each season added."""
+    terms = ((term, season_factors(term)) for term in terms_of_sum(kernel))
+    found = {factors[0][0].periodicity: term for term, factors in terms if factors}
+    return {period: found[period] for period in seasons.periods}
+
+
+def averaged_seasons(
+    mean: Callable[[np.ndarray], np.ndarray], X: np.ndarray, seasons: Seasons
+) -> dict[float, np.ndarray]:
+    """Return what repeats in a mean across the cycles around each row, from the shortest up."""
     along = np.arange(X.shape[1]) == seasons.column
 
     def average(span: float, count: int) -> np.ndarray:
@@ -31,4 +39,4 @@ def seasonal_parts(
         # A day repeats every week too. It does not every year, which has no whole number of days.
         part -= sum(own for shorter, own in found if abs(period / shorter % 1 - 0.5) > 0.49)
         found.append((period, part))
-        yield f"season {period:g}", part
+    return dict(found)

@@ -53,6 +53,10 @@ class DenseSolver(LinearSolver):
         # Read backwards, an upper triangular system is a lower triangular one.
         return flip(solve_lower(flip(self.factor.mT), flip(white, axis=0)), axis=0).mT
 
+    def whiten(self, columns: np.ndarray) -> np.ndarray:
+        """Return ``L⁻¹`` times columns of values, which undoes their correlation."""
+        return to_host(solve_lower(self.factor, self.backend.array(columns)))
+
     def _cross_blocks(self, points: Any, together: int = 1) -> Iterator[Array]:
         """Yield the points' covariance with the data, for whole groups of points at a time."""
         step = together * max(1, BLOCK_ENTRIES // (2 * together * len(self.data)))

@@ -51,6 +51,11 @@ class Learner:
         self.curvature: np.ndarray | None = None
         """The last stage's, for each observation."""
 
+    @property
+    def outcome(self) -> dict[str, Any]:
+        """What a core records of its learning."""
+        return {"n_iter": self.n_iter, "converged": self.converged}
+
     def __enter__(self) -> Self:
         return self
 

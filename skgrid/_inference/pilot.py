@@ -1,4 +1,4 @@
-"""A plain GP on patches of a table, which says what the real model should have."""
+"""A plain GP on patches of a table, for a first estimate of a trend or of varying noise."""
 
 from __future__ import annotations
 
@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from sklearn.gaussian_process.kernels import Kernel
 
 from .._linalg.backend import Backend, invert_lower, solve_lower
 from .._linalg.threads import one_blas_thread
@@ -29,7 +28,7 @@ class Pilot:
     def __init__(self, table: Table, most_patches: int = N_LEARNED) -> None:
         kept = [j for j in range(table.inputs.shape[1]) if j not in table.covariates]
         # With no names, labels share one correlation, which leaves few parameters.
-        self.columns = [replace(table.input_columns[j], labels=()) for j in kept]
+        self.columns = [replace(table.schema.columns[j], labels=()) for j in kept]
         self.inputs = table.inputs[:, kept]
         self.weights = table.weights / table.weights.mean()
         self.patches = [np.arange(len(self.inputs))]
@@ -47,15 +46,12 @@ class Pilot:
         for rows in self.patches:
             yield Observations.single(self.inputs[rows], values[rows], self.weights[rows])
 
-    def learn(self, values: np.ndarray, kernel: Kernel | None = None) -> tuple[KernelModel, float]:
-        """Return the model of the values, and its log likelihood."""
+    def learn(self, values: np.ndarray) -> KernelModel:
         unit = float(np.mean(values[self.rows] ** 2)) + 1e-12
         start = KernelModel.for_rows(None, "auto", self.columns, self.sample, 1, unit)
-        start = start if kernel is None else replace(start, kernel=kernel)
         objective = dense_objective(list(self._parts(values))[:N_LEARNED], Backend())
         stage = Stage(objective, self.n_learned, 0.2, small=True)
-        model, rule = Learner(12, centre=start.theta).climb(start, stage)
-        return model, rule.value or 0.0
+        return Learner(12, centre=start.theta).climb(start, stage)[0]
 
     def _factors(self, model: KernelModel) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for rows, part in zip(self.patches, self._parts(self.weights), strict=True):

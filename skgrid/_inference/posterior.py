@@ -33,6 +33,8 @@ class Posterior:
     of the joint covariance.
     """
 
+    is_gaussian = True
+
     def __init__(
         self, solver: Any, method: Variance | None = None, draws: Draws | None = None
     ) -> None:
@@ -62,6 +64,10 @@ class Posterior:
             variance = variance + self.solver.white(points)
         return mean.reshape(len(X), -1), variance.reshape(len(X), -1)
 
+    def at_data(self, X: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return the mean and variance at training rows, and the noise that they were solved with."""
+        return *self.moments(X, True), self.noise(X) / weights
+
     def noise(self, X: np.ndarray) -> np.ndarray:
         """Return the white noise variance of a new observation."""
         return self.solver.white(self.locate(X)).reshape(len(X), -1)
@@ -69,6 +75,20 @@ class Posterior:
     def covariance(self, X: np.ndarray, outputs: Sequence[int]) -> np.ndarray:
         """Return the joint covariance of some outputs, ordered by row and then by output."""
         return self.solver.covariance(self.solver.locate(X, outputs))
+
+    def explained(self, X: np.ndarray, output: int) -> np.ndarray | None:
+        """Return how much of the root of the effects' covariance the GP takes back, at some rows.
+
+        It is None unless the two were solved together.
+        """
+        return None
+
+    def is_plain(self, spread: bool) -> bool:
+        """Say whether its mean and, if ``spread``, its variance are those of its solver."""
+        return True
+
+    def log_likelihood(self) -> float:
+        return self.solver.log_likelihood()
 
     def covariances_by_row(self, X: np.ndarray) -> np.ndarray:
         """Return each row's covariance between its outputs. Only a grid's model has the method."""

@@ -18,6 +18,7 @@ from sklearn.utils import Bunch
 from .._linalg.backend import to_host
 from .._model.basis import Basis
 from .._tables.columns import Column
+from .._tables.table import Table
 from .._tables.targets import TargetMap
 from .solver import LinearSolver, Solver
 
@@ -75,6 +76,28 @@ class Trend:
         """Return ``H β``, with a column for each output."""
         return self.basis(X) @ (self.start + self.correction).reshape(self.n_outputs, -1).T
 
+    def extended(self, table: Table) -> Trend:
+        """Add terms for the new labels in a table, from whose values this trend is taken out."""
+        new = self.basis.new_terms(table.inputs)
+        high = np.fmax(self.basis.high, table.inputs.max(axis=0))
+        high = np.where(
+            np.isin(np.arange(len(high)), [j for _, j, _ in new]), high, self.basis.high
+        )
+        basis = replace(self.basis, terms=[*self.basis.terms, *new], high=high)
+        H = by_output(basis(table.inputs[table.rows]), table.outputs, self.n_outputs)
+        fresh = np.arange(H.shape[1]) % (1 + len(basis.terms)) > len(self.basis.terms)
+        counts = np.maximum(H[:, fresh].sum(axis=0), 1)
+
+        def joined(old: np.ndarray, added: Any) -> np.ndarray:
+            values = np.empty((len(fresh), *old.shape[1:]), old.dtype)
+            values[~fresh] = old
+            values[fresh] = added
+            return values
+
+        start = joined(self.start, table.values @ H[:, fresh] / counts)
+        root = np.hstack([joined(self.root, 0), np.eye(len(fresh))[:, fresh] / np.sqrt(counts)])
+        return Trend(basis, self.covariates, start, 0 * start, root, joined(self.confounded, False))
+
     def corrected(self, parts: Sequence[LinearSolver], terms: Sequence[np.ndarray]) -> Trend:
         """Return the exact estimate, given the terms at each solver's observations."""
         gram = np.zeros((len(self.start),) * 2)
@@ -115,6 +138,18 @@ class Trend:
                 smoothed = part.combine(weights, part.locate(X, [outputs[k] for k in own]))
                 result[:, own] -= smoothed.T.reshape(len(X), len(own), -1)
         return result.reshape(len(X) * len(outputs), -1)
+
+    def by_column(
+        self, X: np.ndarray, usual: np.ndarray
+    ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        """Yield each column's effect about its mean on ``usual`` rows, and that effect's spread."""
+        terms = self.basis(X) - self.basis(usual).mean(axis=0)
+        owners = np.array([-1, *(column for _, column, _ in self.basis.terms)])
+        coefficients = (self.start + self.correction).reshape(self.n_outputs, -1)
+        roots = self.root.reshape(self.n_outputs, len(owners), -1)
+        for column in np.unique(owners[1:]).tolist():
+            own = terms * (owners == column)
+            yield column, own @ coefficients.T, np.linalg.norm(own @ roots, axis=2).T
 
     def unseen_variance(self, X: np.ndarray) -> np.ndarray:
         """Return the spread of the known labels' effects, for the rows that have a new label."""

@@ -36,7 +36,7 @@ def _first(values: Array, count: int, ordered: bool = True) -> Array:
     xp = Backend.of(values).xp
     if count >= values.shape[1] or not hasattr(xp, "argpartition"):
         return xp.argsort(values, axis=1)[:, : min(count, values.shape[1])]
-    found = xp.argpartition(values, count - 1, axis=1)[:, :count]
+    found = xp.argpartition(values, int(count) - 1, axis=1)[:, :count]
     return _along_rows(found, xp.argsort(_along_rows(values, found), axis=1)) if ordered else found
 
 

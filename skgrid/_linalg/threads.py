@@ -9,6 +9,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import Any, TypeVar
 
@@ -23,6 +24,7 @@ _lock = threading.Lock()
 _worker = threading.local()
 _holders: list[Any] = []
 _controller = cache(ThreadpoolController)
+_n_jobs: ContextVar[int | None] = ContextVar("n_jobs", default=None)
 
 
 def allowed_threads() -> int:
@@ -52,6 +54,21 @@ def one_blas_thread(wanted: bool = True) -> Iterator[None]:
                 limiter.restore_original_limits()
 
 
+@contextmanager
+def workers(n_jobs: int | None) -> Iterator[None]:
+    """Make an estimator's ``n_jobs`` the size of every pool that this thread starts."""
+    token = _n_jobs.set(n_jobs)
+    try:
+        yield
+    finally:
+        _n_jobs.reset(token)
+
+
+def asked_jobs() -> int | None:
+    """Return the ``n_jobs`` of the estimator that is at work."""
+    return _n_jobs.get()
+
+
 def blocks(count: int, size: int) -> list[slice]:
     """Cut ``range(count)`` into slices of at most ``size``."""
     size = max(1, size)
@@ -59,10 +76,13 @@ def blocks(count: int, size: int) -> list[slice]:
 
 
 def in_threads(job: Callable[[Any], T], parts: Sequence[Any], n_jobs: int | None) -> list[T]:
-    """Run a job on each part, with one BLAS thread each. None takes as many threads as BLAS has."""
+    """Run a job on each part, with one BLAS thread each.
+
+    None takes the estimator's ``n_jobs``, or else as many threads as BLAS has.
+    """
     if len(parts) == 1:
         return [job(parts[0])]
-    n_jobs = allowed_threads() if n_jobs is None else n_jobs
+    n_jobs = n_jobs or _n_jobs.get() or allowed_threads()
     # Not joblib's own count, which under Dask would be that of the whole cluster.
     count = max(1, n_jobs if n_jobs > 0 else cpu_count() + 1 + n_jobs)
     with one_blas_thread():

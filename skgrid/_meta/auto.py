@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Self
 
+import numpy as np
 from numpy.typing import ArrayLike
+from sklearn import config_context
 from sklearn.gaussian_process.kernels import Kernel
 
 from .._base.arguments import check_arguments
+from .._base.estimator import on_device
 from .._base.regressor import Regressor
-from .._base.summary import Summary
 from .._exact.exact import ExactGP
 from .._linalg.backend import select_backend
 from .._plan.memory import TooLargeError
-from .._tables.table import read_table
+from .._recipe.lines import Summary
+from .._tables.schema import Schema
+from .._tables.table import Table
 from .choice import candidates
-from .holes import filled, medians
 from .wrapper import Wrapper
 
 
@@ -87,6 +91,7 @@ class AutoGP(Wrapper):
         n_jobs: int | None = None,
         random_state: Any = 0,
         verbose: int = 0,
+        y_range: tuple[float | None, float | None] | None = None,
     ) -> None:
         self.kernel = kernel
         self.noise = noise
@@ -103,6 +108,7 @@ class AutoGP(Wrapper):
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
+        self.y_range = y_range
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -123,58 +129,75 @@ class AutoGP(Wrapper):
         noise_std: ArrayLike | None = None,
     ) -> Self:
         arguments = self.get_params(deep=False)
-        check_arguments(ExactGP(**arguments))
-        fills = medians(X)
-        X = filled(X, fills)
+        reader = ExactGP(**arguments)
+        check_arguments(reader)
         select_backend(self.device)  # A missing device is named before a large table is read.
-        globe = self.kernel is None and self.optimizer is not None
-        table = read_table(
-            X, y, sample_weight, normalize=True, owner=type(self).__name__, globe=globe
-        )
-        *preferred, last = candidates(table, self.kernel, self.seasons)
-        del table
+        table = reader._read(X, y, sample_weight, noise_std, lenient=True)
+        effects = (reader._searching and self.trend is not None) or str(self.trend) == "linear"
+        *preferred, last = candidates(table, self.kernel, self.seasons, effects)
+        on_globe = any(column.latitude for column in table.schema.columns)
         for kind, reason in (*preferred, last):
+            estimator = kind(**arguments)
+            own = table
+            if on_globe and not kind._reads_globe:
+                own = estimator._read(X, y, sample_weight, noise_std, lenient=True)
             try:
-                estimator = kind(**arguments).fit(X, y, sample_weight, noise_std)
+                fit_on_table(estimator, own)
             except TooLargeError:
                 if kind is last[0]:
                     raise
             else:
-                self._adopt(estimator, reason_=reason, medians_=fills)
+                numbers = [j for j, c in enumerate(table.schema.columns) if c.kind == "number"]
+                medians = {j: float(table.roles.fills[j]) for j in numbers}
+                self._adopt(estimator, reason_=reason, medians_=medians)
                 break
         return self
 
-    def _rows(self, X: Any) -> Any:
-        return filled(X, self.medians_)
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        super().__setstate__({"y_range": None} | saved)
+        if "y_range" not in saved and "estimator_" in saved:
+            fill_holes_as_before(self.estimator_, self.medians_)
+
+    @property
+    def _is_normal(self) -> bool:
+        return self._inner._is_normal
+
+    @property
+    def _limits(self) -> tuple[float, float]:
+        return self._inner._limits
 
     @_documented_as(Regressor.predict)
     def predict(
         self, X: Any, return_std: bool = False, return_cov: bool = False, include_noise: bool = True
     ) -> Any:
-        return self._inner.predict(self._rows(X), return_std, return_cov, include_noise)
+        return self._inner.predict(X, return_std, return_cov, include_noise)
 
     @_documented_as(Regressor.predict_interval)
     def predict_interval(self, X: Any, coverage: float = 0.95) -> Any:
-        return self._inner.predict_interval(self._rows(X), coverage)
+        return self._inner.predict_interval(X, coverage)
 
     @_documented_as(Regressor.predict_quantiles)
     def predict_quantiles(self, X: Any, quantiles: ArrayLike) -> Any:
-        return self._inner.predict_quantiles(self._rows(X), quantiles)
+        return self._inner.predict_quantiles(X, quantiles)
 
     @_documented_as(Regressor.predict_components)
     def predict_components(self, X: Any) -> Any:
-        return self._inner.predict_components(self._rows(X))
+        return self._inner.predict_components(X)
+
+    @_documented_as(Regressor.predict_effects)
+    def predict_effects(self, X: Any) -> Any:
+        return self._inner.predict_effects(X)
 
     @_documented_as(Regressor.sample_y)
     def sample_y(self, X: Any, n_samples: int = 1, random_state: Any = 0) -> Any:
-        return self._inner.sample_y(self._rows(X), n_samples, random_state)
+        return self._inner.sample_y(X, n_samples, random_state)
 
     def _log_density(self, X: Any, y: Any) -> Any:
-        return self._inner._log_density(self._rows(X), y)
+        return self._inner._log_density(X, y)
 
     @_documented_as(Regressor.update)
     def update(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
-        self._inner.update(self._rows(X), y, sample_weight)
+        self._inner.update(X, y, sample_weight)
         return self
 
     @_documented_as(Regressor.leave_one_out)
@@ -182,15 +205,35 @@ class AutoGP(Wrapper):
         return self._inner.leave_one_out()
 
     def frozen(self) -> Any:
-        """Return the chosen estimator's own frozen clone, which does not fill missing values.
+        """Return the chosen estimator's own frozen clone, with this one's metadata requests.
 
         Returns
         -------
         estimator
         """
-        return self._inner.frozen()
+        frozen = self._inner.frozen()
+        requests = self.get_metadata_routing()
+        with config_context(enable_metadata_routing=True):
+            for method in ("fit", "predict", "score"):
+                getattr(frozen, f"set_{method}_request")(**getattr(requests, method).requests)
+        return frozen
 
     @_documented_as(Regressor.summary)
     def summary(self, leave_one_out: bool = False) -> str:
         text = self._inner.summary(leave_one_out)
         return Summary(f"AutoGP chose this estimator since {self.reason_}:\n{text}")
+
+
+@on_device
+def fit_on_table(estimator: Regressor, table: Table) -> None:
+    estimator._fit_table(table)
+
+
+def fill_holes_as_before(estimator: Regressor, medians: dict[int, float]) -> None:
+    """Hand the holes to an estimator that was saved when its `AutoGP` still filled them."""
+    fit = estimator._fit
+    pairs = enumerate(fit.schema.columns)
+    schema = Schema(tuple(replace(c, optional=j in medians or c.kind == "label") for j, c in pairs))
+    fills = np.array([medians.get(j, 0.0) for j in range(len(schema.columns))])
+    recipe = replace(fit.recipe, schema=schema, roles=replace(fit.recipe.roles, fills=fills))
+    estimator._fit = replace(fit, recipe=recipe)

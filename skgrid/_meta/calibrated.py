@@ -24,9 +24,9 @@ from sklearn.utils.metadata_routing import (
 
 from .._base.predictive import Predictive, point_prediction
 from .._base.regressor import half_width
-from .._base.summary import Summary
+from .._recipe.lines import Summary
+from .._tables.reading import read_weights, require_length
 from .._tables.schema import read_numbers
-from .._tables.table import read_weights, require_length
 from .auto import AutoGP
 from .conformal import QuantileCurves, reach, signed_quantile
 from .routing import params_of_rows, requests_of, routing_is_on, row_facts

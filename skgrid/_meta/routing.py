@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,8 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils import _safe_indexing
 from sklearn.utils.metadata_routing import MetadataRequest, get_routing_for_object
 
-from .._base.known_errors import read_noise_std
+from .._tables.reading import one_for_each_row, read_weights
 from .._tables.schema import read_numbers
-from .._tables.table import read_weights
 
 ROW_FACTS = ("sample_weight", "noise_std", "exposure")
 """The metadata that changes what a row's value is expected to be, or how closely."""
@@ -58,7 +58,7 @@ def row_facts(estimator: Any, params: dict[str, Any], n_rows: int) -> dict[str, 
     else:
         prefix = innermost(estimator)[1]
         keys = {name: prefix + name if prefix + name in params else name for name in ROW_FACTS}
-    readers = {"sample_weight": read_weights, "noise_std": read_noise_std, "exposure": _read_units}
+    readers = {"sample_weight": read_weights, "noise_std": partial(one_for_each_row, what="noise_std"), "exposure": _read_units}
     given = {name: params[key] for name, key in keys.items() if params.get(key) is not None}
     return {name: readers[name](values, n_rows) for name, values in given.items()}
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
-from .._base.regressor import Regressor
+from .._base.regressor import Regressor, r2_of
 
 
 class Wrapper(MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -33,6 +33,6 @@ class Wrapper(MultiOutputMixin, RegressorMixin, BaseEstimator):
         raise NotImplementedError
 
     def score(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> float:
-        return Regressor.score(self, X, y, sample_weight)
+        return r2_of(self.predict(X), y, sample_weight)
 
     score.__doc__ = Regressor.score.__doc__

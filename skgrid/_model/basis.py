@@ -10,6 +10,9 @@ import numpy as np
 from .._tables.columns import Column
 from .defaults import column_spreads
 
+MOST_LABELS = 30
+"""With more labels, a column is taken to name the series, and is in a trend only by name."""
+
 Term = tuple[str, int, int]
 """A shape ("line", "curve" or "label"), a column, and for a label its number."""
 
@@ -72,6 +75,14 @@ class Basis:
             if shape == "curve":
                 matrix[place, place] = 1 / self.spreads[j] ** 2
         return matrix
+
+    def new_terms(self, X: np.ndarray) -> list[Term]:
+        """Return a term for each label that came after the basis was made."""
+        return [
+            ("label", j, int(level))
+            for j, _ in self.label_effects()
+            for level in np.unique(X[X[:, j] > self.high[j], j])
+        ]
 
     def label_effects(self) -> Iterator[tuple[int, list[int]]]:
         """Yield each column of labels, with the places of its coefficients."""

@@ -17,6 +17,7 @@ from .._tables.table import Table
 from ..kernels._evaluate import Evaluation, diagonal, evaluate
 from .correlations import oriented
 from .defaults import (
+    Shape,
     default_kernel,
     prepare_kernel,
     split_white,
@@ -43,10 +44,13 @@ class KernelModel(Model):
     noise_bounds: tuple[float, float] | None = None
 
     @classmethod
-    def starting(cls, kernel: Kernel | None, noise: Any, table: Table) -> KernelModel:
-        """Read an estimator's ``kernel`` and ``noise`` arguments."""
+    def starting(
+        cls, kernel: Kernel | None, noise: Any, table: Table, shape: Shape | None = None
+    ) -> KernelModel:
+        """Read an estimator's ``kernel`` and ``noise`` arguments. ``shape`` is the default's."""
+        columns = table.schema.columns
         return cls.for_rows(
-            kernel, noise, table.schema.columns, table.inputs, table.n_outputs, table.unit
+            kernel, noise, columns, table.inputs, table.n_outputs, table.unit, shape
         )
 
     @classmethod
@@ -58,10 +62,11 @@ class KernelModel(Model):
         rows: np.ndarray,
         n_outputs: int = 1,
         unit: float = 1.0,
+        shape: Shape | None = None,
     ) -> KernelModel:
         if kernel is None:
             noises = starting_noise(noise, 0.0, n_outputs, 0.1 * unit)
-            return cls(default_kernel(columns, rows), unit, noises, unit)
+            return cls(default_kernel(columns, rows, shape), unit, noises, unit)
         bounds = white_bounds(kernel, noise)
         kernel, white = split_white(prepare_kernel(kernel, columns, rows))
         return cls(kernel, 1.0, starting_noise(noise, white, n_outputs, 0.1 * unit), unit, bounds)
@@ -87,7 +92,7 @@ class KernelModel(Model):
         return replace(self, amplitude=self.amplitude * factor, noise=self.noise * factor)
 
     def with_seasons(self, seasons: Seasons, table: Table) -> KernelModel:
-        kernel = with_seasons(self.kernel, seasons, table.input_columns, table.inputs)
+        kernel = with_seasons(self.kernel, seasons, table.schema.columns, table.inputs)
         return replace(self, kernel=kernel)
 
     def between(self, left: Array, right: Array | None = None) -> Array:

@@ -8,8 +8,9 @@ from collections.abc import Iterable
 import numpy as np
 
 from .._tables.beat import DAYS_PER_MONTH, Beat
+from .._tables.calendars import year_length
+from .._tables.columns import Column
 
-CALENDAR = (1.0, 7.0, 365.25)
 CALENDAR_PEAK = 15.0
 """How far a calendar period's power must stand above its neighbours'. Chance gives 1 in 1,000."""
 FREE_PEAK = 50.0
@@ -21,15 +22,17 @@ MOST_STEPS = 2**18
 
 
 def find_periods(
-    times: np.ndarray, series: np.ndarray, values: np.ndarray, dated: bool
+    times: np.ndarray, series: np.ndarray, values: np.ndarray, column: Column
 ) -> list[float]:
     """Return the periods that the values clearly have, in the units of ``times``."""
-    table, step = _on_even_steps(times, series, values, dated)
+    dated = column.kind != "number"
+    calendar = (1.0, 7.0, year_length(column.calendar))
+    table, step = _on_even_steps(times, series, values, column.dated)
     if table.shape[1] < 24 or not table.size:
         return []
     length = table.shape[1]
     spectrum = _Spectrum(table)
-    candidates = [period / step for period in CALENDAR if dated]
+    candidates = [period / step for period in calendar if dated]
     found = [p for p in candidates if 3.5 < p < length / 2.5 and spectrum.has_season(p, table)]
     if not found:
         found = spectrum.strongest_period(table)
@@ -40,7 +43,7 @@ def find_periods(
     periods = np.array(found) * step
     if dated:  # Rounding has moved them a little.
         periods = np.array(
-            [next((c for c in CALENDAR if abs(p / c - 1) < 1e-3), p) for p in periods]
+            [next((c for c in calendar if abs(p / c - 1) < 1e-3), p) for p in periods]
         )
     return sorted({float(f"{period:.10g}") for period in periods})
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
 from numbers import Real
@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from sklearn.gaussian_process.kernels import ConstantKernel, ExpSineSquared, Kernel, Matern
 
+from .._tables.calendars import YEAR, year_length
 from .._tables.columns import Column, read_column
 from .._tables.frames import single_column
 from .._tables.keys import Keys
@@ -26,8 +27,8 @@ UNITS = {
     ("h", "hr", "hour"): 1 / 24,
     ("d", "day"): 1.0,
     ("w", "week"): 7.0,
-    ("month",): 365.25 / 12,
-    ("y", "yr", "year"): 365.25,
+    ("month",): YEAR / 12,
+    ("y", "yr", "year"): YEAR,
 }
 """In days. A bare "m" could be a minute or a month, so it is not among them."""
 
@@ -43,39 +44,25 @@ class Seasons:
         return bool(self.periods)
 
 
-def time_column(columns: Sequence[Column], rows: np.ndarray) -> int | None:
-    """Return the column of dates or durations with the most values, or else the only number."""
-    dated = [j for j, column in enumerate(columns) if column.kind in ("date", "duration")]
-    if dated:
-        return max(dated, key=lambda j: len(np.unique(rows[:, j])))
-    numbers = [j for j, c in enumerate(columns) if c.kind == "number" and np.ptp(rows[:, j])]
-    return numbers[0] if len(numbers) == 1 else None
-
-
-def settle_seasons(
-    asked: Any,
-    columns: Sequence[Column],
-    column: int | None,
-    sample: Callable[[int], tuple[np.ndarray, np.ndarray, np.ndarray]],
-    search: bool,
-) -> Seasons:
+def seasons_of_table(asked: Any, table: Table, search: bool) -> Seasons:
     """Return the seasons that were asked for, or for "auto" those that a ``search`` finds.
 
-    ``sample`` gives the times in a column, the number of each one's series, and the values. With no
-    ``column`` that is plainly time, given periods are along the last column of numbers.
+    With no column that is plainly time, given periods are along the last column of numbers.
     """
+    columns = table.schema.columns
+    column = table.roles.time
     automatic = isinstance(asked, str) and asked == "auto"
     if asked is None or (automatic and (column is None or not search)):
         return Seasons()
     if column is None:
-        column = max((j for j, own in enumerate(columns) if own.kind == "number"), default=None)
+        numbers = (j for j, own in enumerate(columns) if own.kind == "number" and not own.key)
+        column = max(numbers, default=None)
     if column is None:
         raise ValueError("seasons needs a column of dates or numbers, but X has only labels.")
-    times, series, values = sample(column)
+    times = table.inputs[table.rows, column]
     if automatic:
-        return Seasons(
-            column, tuple(find_periods(times, series, values, columns[column].kind != "number"))
-        )
+        series = _series_of(table, column)
+        return Seasons(column, tuple(find_periods(times, series, table.values, columns[column])))
     several = isinstance(asked, Iterable) and not isinstance(asked, str)
     periods = sorted(
         {_read_period(one, columns[column]) for one in (asked if several else [asked])}
@@ -96,19 +83,13 @@ def settle_seasons(
     return Seasons(column, tuple(periods))
 
 
-def seasons_of_table(asked: Any, table: Table, search: bool) -> Seasons:
-    """Settle the seasons of rows with no grid. Each output and label is a series of its own."""
-    columns = table.input_columns
-
-    def sample(column: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        rows = table.observations().inputs
-        labels = [rows[:, j] for j, own in enumerate(columns) if own.kind == "label"]
-        series = Keys.of_rows(np.column_stack([table.outputs, *labels]))
-        if 50 * series.count > len(rows):
-            series = Keys.of(table.outputs)
-        return rows[:, column], series.codes, table.values
-
-    return settle_seasons(asked, columns, time_column(columns, table.inputs), sample, search)
+def _series_of(table: Table, time: int) -> np.ndarray:
+    """Number the observations' series. Where those are too short, each output is one."""
+    roles = table.roles
+    others = [j for j in range(table.inputs.shape[1]) if j != time and j not in roles.covariates]
+    names = list(roles.series) if roles.clock else others
+    series = Keys.of_rows(np.column_stack([table.outputs, table.inputs[:, names][table.rows]]))
+    return series.codes if 20 * series.count <= len(table.values) else table.outputs
 
 
 def _read_period(period: Any, column: Column) -> float:
@@ -116,6 +97,8 @@ def _read_period(period: Any, column: Column) -> float:
     if isinstance(period, str):
         match = re.fullmatch(r"\s*(\d*\.?\d*)\s*([a-z]+?)s?\s*", period.lower())
         size = next((UNITS[names] for names in UNITS if match and match[2] in names), None)
+        if size in (YEAR, YEAR / 12):
+            size *= year_length(column.calendar) / YEAR
         days = size * float(match[1].rstrip(".") or 1) if match and size else None
     elif isinstance(period, timedelta | np.timedelta64):
         days = read_column(Column("", owner="seasons"), single_column([period], "seasons"))[1][0]

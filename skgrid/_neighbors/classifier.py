@@ -17,18 +17,24 @@ from sklearn.utils.validation import column_or_1d
 
 from .._base.arguments import COMMON_CONSTRAINTS, one_of
 from .._base.estimator import on_device
-from .._base.regressor import explain_failures
+from .._base.fitting import explain_failures
 from .._linalg.parallel import in_parallel
-from .._linalg.threads import blocks
 from .._model.kernel_model import AMPLITUDE_BOUNDS, KernelModel
 from .._plan.memory import require_memory
+from .._recipe.lines import kernel_lines
 from .._tables.frames import Frame, single_column
 from .._tables.keys import distinct_rows
 from .._tables.observations import Observations
-from .._tables.schema import Schema, read_inputs
-from .._tables.table import read_weights, require_length
+from .._tables.reading import (
+    read_more_inputs,
+    read_new_inputs,
+    read_weights,
+    require_length,
+    require_targets,
+)
+from .._tables.roles import Roles
 from .classes import OneAgainstAll, PerRow
-from .posterior import NeighborSolver
+from .classification import ClassesRecipe, Classification
 from .problem import LatentModel
 from .shared import CONSTRAINTS, NeighborEstimator
 
@@ -122,6 +128,7 @@ class NearestNeighborGPClassifier(ClassifierMixin, NeighborEstimator):
                 "warp",
                 "trend",
                 "noise_model",
+                "y_range",
             )
         },
         **CONSTRAINTS,
@@ -176,61 +183,55 @@ class NearestNeighborGPClassifier(ClassifierMixin, NeighborEstimator):
         -------
         self
         """
-        if y is None:
-            raise ValueError(
-                f"{type(self).__name__} requires y to be passed, but the target y is None."
-            )
-        schema, inputs = read_inputs(X)
+        owner = type(self).__name__
+        held = self._held
+        if held is None:
+            schema, inputs = read_new_inputs(X, y, owner, self._searching, globe=False)
+        else:
+            require_targets(y, owner)
+            schema, inputs = read_more_inputs(held.schema, held.schema.open(X, owner))
         labels = _read_labels(y)
         require_length(labels, len(inputs), "y")
         classes, codes = np.unique(labels, return_inverse=True)
         weights = self._weights(classes, codes, read_weights(sample_weight, len(inputs)))
         data, rates = _pooled(inputs, codes, weights, len(classes))
+        if held is not None and not np.array_equal(held.classes, classes):
+            raise ValueError("A frozen classifier needs the same classes.")
+        with explain_failures():
+            recipe = (
+                replace(held, schema=schema) if held else self._learn(schema, classes, data, rates)
+            )
+        data = replace(data, inputs=recipe.roles.filled(data.inputs))
+        core = recipe.core
+        model = core.model
+        logits = replace(
+            model.covariance, amplitude=model.covariance.amplitude / model.likelihood.omega
+        )
+        attributes = {
+            "classes_": classes,
+            "kernel_": logits.attributes()["kernel_"],
+            "n_neighbors_": min(core.count, len(data)),
+            "objective_": core.objective,
+            "n_iter_": core.n_iter,
+        }
+        return self._adopt(Classification(recipe, data), attributes)
+
+    def _learn(self, schema, classes, data, rates):
+        roles = Roles.of(schema, data.inputs)
+        data = replace(data, inputs=roles.filled(data.inputs))
         start = KernelModel.for_rows(self.kernel, 1.0, schema.columns, data.inputs)
         kind, omega = (OneAgainstAll, OMEGA) if self.polya_gamma == "shared" else (PerRow, 1.0)
         amplitude = omega * (LOGIT_VARIANCE if self.kernel is None else 1.0)
         start = replace(start, noise=np.ones(1), noise_bounds=None, amplitude=amplitude)
         if kind is PerRow:
             start = replace(start, unit=MOST_LOGIT_VARIANCE / AMPLITUDE_BOUNDS[1])
-        likelihood = kind(np.r_[np.log(omega), np.zeros(len(classes))], rates)
-        model = LatentModel(start, likelihood)
-        if self._held is not None:
-            model = self._held_model(schema, classes)
-        with explain_failures():
-            model, fitted = self._fit_neighbors(
-                model,
-                data,
-                schema,
-                "loo",
-                np.zeros(1),
-                self.optimizer is not None,
-            )
-        logits = replace(
-            model.covariance,
-            amplitude=model.covariance.amplitude / np.exp(model.likelihood.theta[0]),
-        )
-        self._adopt(
-            schema, fitted | {"classes_": classes, "kernel_": logits.attributes()["kernel_"]}
-        )
-        return self
+        model = LatentModel(start, kind(np.r_[np.log(omega), np.zeros(len(classes))], rates))
+        learning = self.optimizer is not None
+        core = self._learn_neighbors(model, data, schema.labelled, "loo", np.zeros(1), learning)
+        return ClassesRecipe(schema, roles, classes, core)
 
-    def frozen(self) -> Self:
-        """Return an unfitted clone that learns nothing, and has all that this model learned.
-
-        Returns
-        -------
-        NearestNeighborGPClassifier
-        """
-        result = super().frozen()
-        state = {name: self._state[name] for name in ("model", "schema")}
-        result._held = self._saved({"_state": state, "classes_": self.classes_})
-        return result
-
-    def _held_model(self, schema: Schema, classes: np.ndarray) -> LatentModel:
-        held = self._loaded(self._held)
-        if held["_state"]["schema"] != schema or not np.array_equal(held["classes_"], classes):
-            raise ValueError("A frozen classifier needs the same columns, labels and classes.")
-        return held["_state"]["model"]
+    def _learned(self) -> ClassesRecipe:
+        return self._fit.recipe
 
     def _weights(self, classes: np.ndarray, codes: np.ndarray, weights: np.ndarray) -> np.ndarray:
         totals = np.bincount(codes, weights)
@@ -256,12 +257,10 @@ class NearestNeighborGPClassifier(ClassifierMixin, NeighborEstimator):
             )
         return weights
 
-    def _restore(self, fitted: dict[str, Any]) -> NeighborSolver:
-        return self._solver(fitted)
-
     def _describe(self) -> Iterator[str]:
         yield f"Classes: {', '.join(map(str, self.classes_))}"
-        yield from super()._describe()
+        yield from self._fit.recipe.core.solver_lines(self._fit.data)
+        yield from kernel_lines(self.kernel_, self._fit.schema.columns)
 
     @on_device
     def predict_proba(self, X: Any) -> np.ndarray:
@@ -340,9 +339,4 @@ def _pooled(
 
 @on_device
 def _probabilities(model: NearestNeighborGPClassifier, inputs: np.ndarray) -> np.ndarray:
-    solver = model._posterior
-    chances = np.empty((len(inputs), len(model.classes_)))
-    for some in blocks(len(inputs), 2**15 // (len(model.classes_) * solver.likelihood.n_problems)):
-        mean, variance = solver.moments(solver.locate(inputs[some], [0]), True)
-        chances[some] = solver.likelihood.probabilities(mean, variance)
-    return chances
+    return model._fit.probabilities(inputs)

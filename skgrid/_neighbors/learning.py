@@ -12,7 +12,7 @@ import numpy as np
 from .._inference.learning import Learner, Stage
 from .._inference.neighbourhoods import nested_moments
 from .._model.defaults import with_smoothness
-from .likelihoods import Held, Likelihood
+from .likelihoods import Likelihood
 from .problem import LatentModel, Problem
 
 STEPS_PER_ROUND = 5
@@ -93,8 +93,8 @@ def _best_smoothness(
 
 def choose_count(
     problem: Problem, model: LatentModel, n_neighbors: int | None, taught: int | None
-) -> tuple[LatentModel, int]:
-    """Choose how many neighbours to predict with, and rescale the variances for that many.
+) -> int:
+    """Choose how many neighbours to predict with.
 
     ``taught`` is the count that learning used, if there was any. One factorisation for each row of
     a sample scores every count.
@@ -102,8 +102,8 @@ def choose_count(
     rows = problem.order[:TRIAL_ROWS]
     data = problem.data
     most = n_neighbors or max(model.likelihood.most_neighbors, taught or 0)
-    if most >= len(data) or (n_neighbors and (not taught or most <= taught)):
-        return model, min(most, len(data))
+    if most >= len(data) or n_neighbors:
+        return min(most, len(data))
     counts = sorted({k for k in COUNTS if k < most} | {taught or most, most})
     local = problem.local(model, rows, most, "loo")
     job = partial(nested_moments, model.covariance, counts=counts)
@@ -117,26 +117,4 @@ def choose_count(
     worth = scores.mean(axis=1) - COST * (np.array(counts) / 128) ** 2
     # The score is noisy. Prefer fewer neighbours only if they win by a standard error.
     worth -= (scores - scores[-1]).std(axis=1) / np.sqrt(len(rows))
-    best = -1 if n_neighbors else int(worth.argmax())
-    if taught and type(model.likelihood) is Likelihood and data.repeats.sum() < len(data) / 10:
-        factor = _variance_factor(trials[counts.index(taught)], trials[best])
-        old = model.covariance
-        noise = np.clip(old.noise * factor, *old.noise_bounds or (0, np.inf))
-        model = replace(
-            model, covariance=replace(old, amplitude=old.amplitude * factor, noise=noise)
-        )
-    return model, counts[best]
-
-
-def _variance_factor(learned: Held, used: Held) -> float:
-    """Compare standardised errors with those at the count that learning calibrated.
-
-    The same rows are in both, so most of the sampling error cancels. Only a clear change counts.
-    """
-    old, new = (
-        (held.values - held.mean)[:, 0] ** 2 / (held.variance + held.noise / held.weights) + 1e-12
-        for held in (learned, used)
-    )
-    ratio = new.mean() / old.mean()
-    margin = 2 * np.std(new - ratio * old) / old.mean() / np.sqrt(len(old))
-    return float(np.clip(1.0, ratio - margin, ratio + margin))
+    return counts[int(worth.argmax())]

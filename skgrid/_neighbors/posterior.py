@@ -4,39 +4,30 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from .._inference.dense import DenseSolver
 from .._inference.nearby import Nearby
-from .._inference.neighbourhoods import Neighbourhoods, nested_moments, solved
+from .._inference.nearest import NearestSolver
+from .._inference.neighbourhoods import Neighbourhoods
 from .._inference.posterior import Posterior
-from .._inference.solver import Solver
-from .._linalg.backend import to_host
 from .._linalg.caching import cached_property
-from .._linalg.sparse import Sparse
 from .._linalg.threads import blocks
-from .._plan import thresholds
 from .._tables.observations import Points
-from ..kernels._evaluate import evaluate
 from .likelihoods import Likelihood
-from .problem import LatentModel, by_row, gaussianised
+from .problem import LatentModel, gaussianised
 
 
-class NeighborSolver(Solver):
+class NeighborSolver(NearestSolver):
     """The latent values. ``copies`` is the noise that merging near-copies took out of the data."""
 
     def __init__(
         self, nearby: Nearby, likelihood: Likelihood, count: int, copies: np.ndarray
     ) -> None:
-        self.nearby = nearby
-        self.model = nearby.model
-        self.backend = nearby.backend
+        super().__init__(nearby, count)
         self.likelihood = likelihood
-        self.count = min(count, len(nearby.data))
         self.noise = self.model.noise + copies
 
     @cached_property
@@ -61,61 +52,19 @@ class NeighborSolver(Solver):
             yield found, gaussianised(model, local, self.nearby.n_jobs)
 
     def moments(self, points: Points, spread: bool) -> tuple[np.ndarray, np.ndarray | None]:
-        """The classifier's means have a column for each class."""
-        if self.dense is not None:
-            return self.dense.moments(points, spread)
-        job = partial(nested_moments, self.model, counts=[self.count])
-        batches = self._neighbourhoods(points, self.count)
-        parts = [local.stacked(job, self.nearby.n_jobs) for _, local in batches]
-        mean, variance = map(np.concatenate, zip(*parts, strict=True))
-        shape = len(points), *self.nearby.data.values.shape[1:]
-        return mean.reshape(shape), by_row(variance[:, 0], len(points)) if spread else None
+        return (self.dense or super()).moments(points, spread)
 
     def white(self, points: Points) -> np.ndarray:
         return self.noise[points.outputs]
 
     def covariance(self, points: Points) -> np.ndarray:
-        """Return the covariance, under the prior, of the errors of the rows' own predictions.
-
-        Each error is a weighted sum of values, so the matrix is positive semi-definite.
-        """
-        if self.dense is not None:
-            return self.dense.covariance(points)
-        rows = points.inputs
-        model = self.model
-        count = self.count
-        if (
-            len(self.nearby.data) > thresholds.MOST_JOINT_NEIGHBORS
-        ):  # The cost grows as the square of all the neighbours.
-            count = min(count, max(16, thresholds.MOST_JOINT_NEIGHBORS // len(rows)))
-
-        def weights(local: Neighbourhoods) -> tuple[np.ndarray, np.ndarray]:
-            w = solved(model, local, evaluate(model.kernel, local.inputs).matrix)[0]
-            return to_host(w), to_host(w * (model.amplitude * local.noise(model)) ** 0.5)
-
-        parts = [
-            (found, *local.stacked(weights, self.nearby.n_jobs))
-            for found, local in self._neighbourhoods(points, count)
-        ]
-        found, w, noise_terms = map(np.concatenate, zip(*parts, strict=True))
-        used, places = np.unique(np.maximum(found, 0).ravel(), return_inverse=True)
-        where = np.repeat(np.arange(len(rows)), found.shape[1]), places
-        w, noise_terms = (
-            scipy.sparse.csr_array((part.ravel(), where)) for part in (w, noise_terms)
-        )
-        errors = scipy.sparse.hstack([-w, scipy.sparse.eye_array(len(rows))], format="csc")
-        joined = np.vstack([self.nearby.data.inputs[used], rows])
-        result = (noise_terms @ noise_terms.T).toarray()
-        on_device = self.nearby.backend.array(joined)
-        combine = Sparse(errors.tocsr())
-        for some in blocks(len(joined), 2**22 // len(joined)):
-            block = model.between(on_device[some, :], on_device)
-            result += errors[:, some] @ to_host(combine @ block)
-        return result
+        return (self.dense or super()).covariance(points)
 
 
 class ResponsePosterior(Posterior):
     """The expected value of an observation, which the likelihood derives from the latent one."""
+
+    is_gaussian = False
 
     def __init__(self, solver: NeighborSolver) -> None:
         super().__init__(solver)

@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from .._inference.nearest import by_row
 from .._inference.neighbourhoods import (
     Neighbourhoods,
     Source,
@@ -138,11 +139,6 @@ class Problem:
         return Slope(
             slopes.sum(axis=0), lambda: directions.T @ directions, float(score.value.sum())
         )
-
-
-def by_row(variance: np.ndarray, n_rows: int) -> np.ndarray:
-    """Give variances a column for each of a row's local GPs, if it has several."""
-    return variance if len(variance) == n_rows else variance.reshape(n_rows, -1)
 
 
 def gaussianised(model: LatentModel, local: Neighbourhoods, n_jobs: int | None) -> Neighbourhoods:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -12,18 +12,19 @@ from sklearn.gaussian_process.kernels import Kernel
 
 from .._base.arguments import COMMON_CONSTRAINTS, COUNT, one_of
 from .._base.estimator import on_device
-from .._base.regressor import Regressor
-from .._base.summary import noise_lines, season_lines
-from .._inference.posterior import Posterior
-from .._inference.shapes import best_kernel
+from .._base.regressor import Regressor, r2_of
+from .._inference.trend_start import asked_columns
 from .._linalg.backend import select_backend
 from .._model.kernel_model import KernelModel
 from .._model.seasons import periodic, seasons_of_table
+from .._plan.plan import Plan
+from .._recipe.core import Core, Sketch
+from .._recipe.recipe import Fit
+from .._recipe.request import Method, Request
 from .._tables.table import Table
-from .copies import merge_near_copies
-from .likelihoods import Likelihood, NegativeBinomial, StudentT
-from .mixture import as_terms, further_terms, mixed, unmixed
-from .posterior import ResponsePosterior
+from .core import with_outputs, without_copies
+from .likelihoods import Likelihood
+from .mixture import as_terms, further_terms, mixed
 from .problem import LatentModel
 from .shared import CONSTRAINTS, NeighborEstimator
 from .targets import (
@@ -157,6 +158,13 @@ class NearestNeighborGP(NeighborEstimator, Regressor):
     }
 
     _reads_globe = True
+    _shares_cores = True
+    _method_arguments: ClassVar[dict[str, Any]] = {
+        "n_neighbors": "auto",
+        "learning_neighbors": 48,
+        "objective": "loo",
+        "batch_size": 4000,
+    }
 
     def __init__(
         self,
@@ -182,6 +190,7 @@ class NearestNeighborGP(NeighborEstimator, Regressor):
         n_jobs: int | None = None,
         random_state: Any = 0,
         verbose: int = 0,
+        y_range: tuple[float | None, float | None] | None = None,
     ) -> None:
         self.kernel = kernel
         self.n_neighbors = n_neighbors
@@ -204,10 +213,7 @@ class NearestNeighborGP(NeighborEstimator, Regressor):
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
-
-    @property
-    def _is_gaussian(self) -> bool:
-        return self.likelihood == "gaussian"
+        self.y_range = y_range
 
     @on_device
     def fit(
@@ -242,7 +248,8 @@ class NearestNeighborGP(NeighborEstimator, Regressor):
             return super().fit(X, y, sample_weight, noise_std)
         if sample_weight is not None or noise_std is not None:
             raise ValueError("exposure takes the place of sample_weight and noise_std. Give one.")
-        return self._fit_table(read_rates(X, y, exposure, self.likelihood, self.n_trials))
+        rows = self._rows(X, y, None, None)
+        return self._fit_table(read_rates(rows, exposure, self.likelihood, self.n_trials))
 
     def predict(
         self,
@@ -284,29 +291,48 @@ class NearestNeighborGP(NeighborEstimator, Regressor):
             return units * rate
         variance = spread**2 if return_std else np.diag(spread)
         # The units share their rate, and each scatters about it alone.
-        scatter = include_noise * units * self._state["model"].likelihood.scatter(0, rate, variance)
+        scatter = (
+            include_noise
+            * units
+            * self._fit.recipe.core.model.likelihood.scatter(0, rate, variance)
+        )
         if return_std:
             return units * rate, np.sqrt(units**2 * variance + scatter)
         return units * rate, np.outer(units, units) * spread + np.diag(scatter)
 
-    def _read(self, X: Any, y: Any, sample_weight: Any) -> Table:
-        if self.likelihood == "gaussian" or y is None:
-            return super()._read(X, y, sample_weight)
+    def _read(
+        self, X: Any, y: Any, sample_weight: Any, noise_std: Any = None, lenient: bool = False
+    ) -> Table:
+        if self.likelihood == "gaussian":
+            return super()._read(X, y, sample_weight, noise_std, lenient)
+        rows = self._rows(X, y, sample_weight, noise_std)
+        if rows.errors is not None and rows.errors.any():
+            raise ValueError("noise_std needs one column of y, and a Gaussian likelihood.")
+        return read_other_table(rows, self.likelihood, self.n_trials, self.normalize_y)
+
+    def _asked_plan(self) -> Plan:
+        return self._plan("neighbours")
+
+    def _request(self, table: Table) -> Request:
+        request = super()._request(table)
+        if self.likelihood == "gaussian":
+            return request
         if self.objective == "mll":
             raise ValueError("objective='mll' needs likelihood='gaussian'. Use 'loo' or 'vecchia'.")
-        return read_other_table(
-            X, y, sample_weight, self.likelihood, self.n_trials, self.normalize_y
-        )
-
-    def _power(self, table: Table) -> float | None:
-        if self.likelihood == "gaussian":
-            return super()._power(table)
         if self.warp not in ("auto", None):
             raise ValueError(f"warp={self.warp!r} needs likelihood='gaussian'. Use warp=None.")
-        return None
+        if asked_columns(self.trend, table):
+            raise ValueError("trend needs a Gaussian likelihood.")
+        if self.noise_model == "varying":
+            raise ValueError("noise_model='varying' needs one output, and a Gaussian likelihood.")
+        note = f"likelihood={self.likelihood!r} has no effects, no warp and no held-out check"
+        return replace(request, searching=False, trend=None, notes=(note,) * self._searching)
 
-    def _fit(self, table: Table) -> tuple[dict[str, Any], Posterior | None]:
-        data = table.observations()
+    def _methods(self, table: Table) -> Sequence[Method]:
+        return [Method("one kernel", self._learn)]
+
+    def _learn(self, table: Table, trial: Core | None) -> Core:
+        data = with_outputs(table)
         columns = table.schema.columns
         n_outputs = table.n_outputs
         likelihood = starting_likelihood(self.likelihood, table, self.n_trials)
@@ -315,62 +341,34 @@ class NearestNeighborGP(NeighborEstimator, Regressor):
         unit = min(unit, 1.0) if self.likelihood == "student_t" and self.normalize_y else unit
         first, *others = as_terms(self.kernel)
         start = KernelModel.for_rows(first, noise, columns, table.inputs, n_outputs, unit)
-        seasons = seasons_of_table(self.seasons, table, self._searching)
+
         # A product makes rows at the same phase of other cycles near, where a sum would not.
+        seasons = seasons_of_table(self.seasons, table, self._searching)
         terms = [start.kernel, *further_terms(others, table, learning)]
         for period in seasons.periods:
             terms = [term * periodic(period, seasons.column) for term in terms]
         start = replace(start, kernel=mixed(terms, len(columns), n_outputs, learning))
-        if n_outputs > 1:
-            data = replace(data, inputs=np.column_stack([data.inputs, data.outputs]))
+
         copies = np.zeros(n_outputs)
         whole = Likelihood.most_neighbors if isinstance(self.n_neighbors, str) else self.n_neighbors
         if learning and self.likelihood == "gaussian" and len(data) > max(whole, 100):
-            apart = table.schema.labelled + [-1] * (n_outputs > 1)
-            data, copies = merge_near_copies(data, n_outputs, apart, select_backend(self.device))
-        # A pilot would take near-copies for a rough function with no noise.
-        if self._searching and self._is_gaussian and not seasons and not copies.any():
-            start = replace(start, kernel=best_kernel(start.kernel, table))
-        start = start.oriented(data) if learning else start
-        model, fitted = self._fit_neighbors(
-            LatentModel(start, likelihood), data, table.schema, self.objective, copies, learning
-        )
-        fitted["_state"]["seasons"] = seasons
-        return fitted | _learned_attributes(model, copies, self.kernel), None
+            data, copies = without_copies(table, select_backend(self.device))
+        model = LatentModel(start.oriented(data) if learning else start, likelihood)
+        labelled = table.schema.labelled
+        core = self._learn_neighbors(model, data, labelled, self.objective, copies, learning)
+        return replace(core, seasons=seasons)
 
-    def _condition_on(self, table: Table, old: dict[str, Any]) -> tuple[dict[str, Any], None]:
-        data = table.observations()
-        several = table.n_outputs > 1
-        if several:
-            data = replace(data, inputs=np.column_stack([data.inputs, data.outputs]))
-        if old["copies"].any():
-            apart = table.schema.labelled + [-1] * several
-            data = merge_near_copies(data, table.n_outputs, apart, old["plan"].backend)[0]
-        fitted: dict[str, Any] = {"_state": {"data": data}}
-        if not isinstance(self.n_neighbors, str):
-            fitted["n_neighbors_"] = min(self.n_neighbors, len(data))
-        elif self.n_neighbors_ >= len(old["data"]):  # There were too few rows to choose among.
-            fitted["n_neighbors_"] = min(old["model"].likelihood.most_neighbors, len(data))
-        return fitted, None
+    def _sketched(self, sketch: Sketch, fit: Fit) -> dict[str, Any]:
+        found = {"kernel_": sketch.kernel, "noise_": sketch.noise}
+        return found | {"n_neighbors_": sketch.n_neighbors, "objective_": "mll"}
 
-    def _restore(self, fitted: dict[str, Any]) -> Posterior:
-        solver = self._solver(fitted)
-        return (
-            Posterior(solver)
-            if type(solver.likelihood) is Likelihood
-            else ResponsePosterior(solver)
-        )
-
-    def _describe(self) -> Iterator[str]:
-        yield from super()._describe()
-        yield from season_lines(self._state.get("seasons"), self._state["schema"].columns)
-        likelihood = self._state["model"].likelihood
-        if type(likelihood) is not Likelihood:
-            yield f"Likelihood: {type(likelihood).__name__}"
-        if likelihood.has_noise:
-            yield from noise_lines(self.noise_, self._state["target_map"])
-
-    def score(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> float:
+    def score(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+    ) -> float:
         """Return R² on the values of ``y`` that are not NaN, averaged over outputs.
 
         Parameters
@@ -381,25 +379,13 @@ class NearestNeighborGP(NeighborEstimator, Regressor):
             The true values. Binomial successes and failures are scored by their share.
         sample_weight : array-like of shape (n_samples,), default=None
             The weight of each row in the score.
+        exposure : array-like of shape (n_samples,), default=None
+            Each row's exposure, as in `fit`.
 
         Returns
         -------
         float
         """
-        if self.likelihood == "binomial":
+        if self.likelihood == "binomial" and exposure is None:
             y = self.n_trials * shares_and_trials(read_counts(y, "binomial"), self.n_trials)[0]
-        return super().score(X, y, sample_weight)
-
-
-def _learned_attributes(model: LatentModel, copies: np.ndarray, given: Any) -> dict[str, Any]:
-    shown = model.covariance
-    likelihood = model.likelihood
-    found: dict[str, Any] = {}
-    if isinstance(likelihood, StudentT):
-        found["degrees_of_freedom_"] = likelihood.freedom
-    if isinstance(likelihood, NegativeBinomial):
-        found["dispersion_"] = 1 / likelihood.size
-    noise = (
-        likelihood.scatter(shown.noise + copies, copies, copies) if likelihood.has_noise else copies
-    )
-    return found | unmixed(replace(shown, noise=noise), given)
+        return r2_of(self.predict(X, exposure=exposure), y, sample_weight)

@@ -3,24 +3,21 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from .._base.arguments import AUTO, COUNT
 from .._base.estimator import Estimator
-from .._base.summary import kernel_lines, solver_line
 from .._inference.learning import Learner
-from .._inference.nearby import Nearby
 from .._model.defaults import lacks_distance
 from .._plan import thresholds
 from .._plan.memory import require_memory
 from .._tables.observations import Observations
-from .._tables.schema import Schema
+from .core import NeighborCore
 from .learning import choose_count, learn_in_rounds
 from .mixture import as_terms
-from .posterior import NeighborSolver
 from .problem import LatentModel, Problem
 
 CONSTRAINTS = {"n_neighbors": [AUTO, COUNT], "learning_neighbors": [COUNT], "batch_size": [COUNT]}
@@ -34,18 +31,19 @@ class NeighborEstimator(Estimator):
     n_neighbors_: int
     objective_: str
 
-    def _fit_neighbors(
+    def _learn_neighbors(
         self,
         start: LatentModel,
         data: Observations,
-        schema: Schema,
+        labelled: Sequence[int],
         objective: str,
         copies: np.ndarray,
         learning: bool,
-    ) -> tuple[LatentModel, dict[str, Any]]:
-        """Return the learned model, and the fitted attributes that both estimators have."""
+    ) -> NeighborCore:
+        """Learn the model, and how many neighbours it needs."""
         if any(
-            k is not None and lacks_distance(k, len(schema.columns)) for k in as_terms(self.kernel)
+            k is not None and lacks_distance(k, data.inputs.shape[1] - (len(copies) > 1))
+            for k in as_terms(self.kernel)
         ):
             warnings.warn(
                 f"The kernel {self.kernel} can tie distant rows closely, so their nearest "
@@ -64,7 +62,7 @@ class NeighborEstimator(Estimator):
         plan = self._plan("neighbours")
         if objective == "loo" and len(data) < thresholds.ROWS_PER_PARAMETER * len(start.theta):
             objective = "vecchia"
-        problem = Problem(data, schema.labelled, objective, plan.backend, self.n_jobs, plan.seed)
+        problem = Problem(data, labelled, objective, plan.backend, self.n_jobs, plan.seed)
         model = start
         with Learner(self.max_iter or 100, self.verbose * learning, start.theta) as learner:
             if learning:
@@ -76,29 +74,15 @@ class NeighborEstimator(Estimator):
                     count=taught,
                     own_kernel=self.kernel is None,
                 )
-        model, count = choose_count(problem, model, given, taught if learning else None)
-        state = {
-            "model": model,
-            "data": data,
-            "plan": plan,
-            "copies": copies,
-            "converged": learner.converged,
-        }
-        fitted = {"n_neighbors_": count, "objective_": objective, "n_iter_": learner.n_iter}
-        return model, fitted | {"_state": state}
-
-    def _solver(self, fitted: dict[str, Any]) -> NeighborSolver:
-        state = fitted["_state"]
-        model = state["model"]
-        labelled = state["schema"].labelled
-        nearby = Nearby(
-            model.covariance, state["data"], labelled, state["plan"].backend, self.n_jobs
+        count = choose_count(problem, model, given, taught if learning else None)
+        if count == len(data):  # There were too few rows to choose among, and more may come.
+            count = max(count, model.likelihood.most_neighbors)
+        return NeighborCore(
+            model=model,
+            plan=plan,
+            count=count if given is None else int(self.n_neighbors),
+            objective=objective,
+            copies=copies,
+            given=self.kernel,
+            **learner.outcome,
         )
-        return NeighborSolver(nearby, model.likelihood, fitted["n_neighbors_"], state["copies"])
-
-    def _describe(self) -> Iterator[str]:
-        state = self._state
-        yield f"Observations: {len(state['data']):,}"
-        yield solver_line(state, f" ({self.n_neighbors_}), with the {self.objective_} objective")
-        for kernel in as_terms(self.kernel_):
-            yield from kernel_lines(kernel, state["schema"].columns)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,8 +10,9 @@ import numpy as np
 from scipy.special import logit
 
 from .._tables.columns import Column
-from .._tables.schema import read_inputs, read_numbers
-from .._tables.table import Table, build_table, read_weights, require_length
+from .._tables.reading import Rows, require_length
+from .._tables.schema import read_numbers
+from .._tables.table import Table
 from .._tables.targets import TargetMap
 from .likelihoods import Binomial, Likelihood, NegativeBinomial, Rates, StudentT
 
@@ -21,7 +23,10 @@ FARTHEST_OUTLIER = 100.0
 def read_counts(y: Any, likelihood: str) -> np.ndarray:
     """Return one column of counts, or for a binomial perhaps two."""
     columns, counts = read_numbers(y, "y")
-    counts = counts.reshape(len(counts), -1)
+    return checked_counts(columns, counts.reshape(len(counts), -1), likelihood)
+
+
+def checked_counts(columns: Sequence[Column], counts: np.ndarray, likelihood: str) -> np.ndarray:
     if counts.shape[1] > 1 + (likelihood == "binomial"):
         raise ValueError(
             f"likelihood={likelihood!r} takes one output, but y has {counts.shape[1]} columns. "
@@ -62,35 +67,35 @@ def robust_scaling(targets: np.ndarray, weights: np.ndarray) -> TargetMap | None
     return TargetMap(centre, scale, targets.shape[1] == 1)
 
 
-def read_other_table(
-    X: Any, y: Any, sample_weight: Any, likelihood: str, n_trials: int, normalize: bool
-) -> Table:
-    """Read a table for a likelihood that is not Gaussian."""
-    schema, inputs = read_inputs(X)
-    if likelihood == "student_t":
-        columns, targets = read_numbers(y, "y")
-    else:
-        columns = [Column("", owner="y")]
-        targets = read_counts(y, likelihood)
+def read_other_table(rows: Rows, likelihood: str, n_trials: int, normalize: bool) -> Table:
+    """Make the table of a likelihood that is not Gaussian."""
+    targets = rows.targets
+    if likelihood != "student_t":
+        targets = checked_counts(rows.columns, targets, likelihood)
         normalize = False
-    require_length(targets, len(inputs), "y")
-    weights = read_weights(sample_weight, len(inputs))
-    targets = targets.reshape(len(inputs), -1)
     if likelihood == "binomial":
         shares, trials = shares_and_trials(targets, n_trials)
-        table = build_table(schema, inputs, columns, shares[:, None], weights * trials, False)
+        weights = rows.weights * trials
+        rows = replace(rows, columns=rows.columns[:1], targets=shares[:, None], weights=weights)
+        table = rows.table(False)
     else:
-        robust = robust_scaling(targets, weights) if normalize else None
+        robust = robust_scaling(targets, rows.weights) if normalize else None
         if robust is not None:
             reach = FARTHEST_OUTLIER * robust.scale
             clipped = np.clip(targets, robust.offset - reach, robust.offset + reach)
             targets = np.where(np.isinf(targets), targets, clipped)
         # An average would hide outliers and dispersion, so only equal targets are pooled.
-        keyed = np.hstack([inputs, np.nan_to_num(targets)])
-        table = build_table(schema, keyed, columns, targets, weights, normalize)
-        table = replace(table, inputs=table.inputs[:, : inputs.shape[1]])
+        table = _kept_apart(replace(rows, targets=targets), np.nan_to_num(targets), normalize)
         table = table if robust is None else table.normalised_by(robust)
     return replace(table, scatter=0 * table.scatter, repeats=0 * table.repeats)
+
+
+def _kept_apart(rows: Rows, marks: np.ndarray, normalize: bool) -> Table:
+    """Pool only the rows that have the same ``marks`` too."""
+    plain = rows.table(normalize)
+    keyed = replace(rows, schema=plain.schema, inputs=np.column_stack([rows.inputs, marks]))
+    table = keyed.table(normalize, plain.roles)
+    return replace(table, inputs=table.inputs[:, : rows.inputs.shape[1]])
 
 
 def read_exposure(exposure: Any, n_rows: int, likelihood: str) -> np.ndarray:
@@ -105,12 +110,10 @@ def read_exposure(exposure: Any, n_rows: int, likelihood: str) -> np.ndarray:
     return units
 
 
-def read_rates(X: Any, y: Any, exposure: Any, likelihood: str, n_trials: int) -> Table:
+def read_rates(rows: Rows, exposure: Any, likelihood: str, n_trials: int) -> Table:
     """Read counts as rates, whose weights are their exposures."""
-    schema, inputs = read_inputs(X)
-    units = read_exposure(exposure, len(inputs), likelihood)
-    counts = read_counts(y, likelihood)
-    require_length(counts, len(inputs), "y")
+    units = read_exposure(exposure, len(rows.inputs), likelihood)
+    counts = checked_counts(rows.columns, rows.targets, likelihood)
     if counts.shape[1] > 1:
         raise ValueError("With exposure, y must be one column of successes.")
     if likelihood == "binomial":
@@ -120,11 +123,8 @@ def read_rates(X: Any, y: Any, exposure: Any, likelihood: str, n_trials: int) ->
                 f"y is more than its exposure at row {np.argmax(counts[:, 0] > units)}."
             )
     # Rows stay apart, since a sum would hide their dispersion.
-    keyed = np.column_stack([inputs, np.arange(len(inputs))])
-    table = build_table(
-        schema, keyed, [Column("", owner="y")], counts / units[:, None], units, False
-    )
-    return replace(table, inputs=table.inputs[:, :-1], uneven_noise=True)
+    rates = replace(rows, targets=counts / units[:, None], weights=units)
+    return replace(_kept_apart(rates, np.arange(len(units)), False), uneven_noise=True)
 
 
 def starting_likelihood(name: str, table: Table, n_trials: int) -> Likelihood:

@@ -67,17 +67,17 @@ def plan_part(part: GridSize, plan: Plan) -> Plan:
     )
 
 
-def suits_panel(grid: GridSize, n_series: int, length: int, seasonal: bool, image: bool) -> bool:
+def suits_panel(n_rows: int, n_series: int, length: int, seasonal: bool, image: bool) -> bool:
     """Say whether a learned covariance between series is worth its trial, and can be afforded."""
     size = n_series * length
-    if len(grid) < thresholds.FEWEST_FOR_PANEL or length < 48 or size > 10 * len(grid):
+    if n_rows < thresholds.FEWEST_FOR_PANEL or length < 40 or size > 10 * n_rows:
         return False
     if image and not seasonal and n_series > thresholds.MOST_IMAGE_SERIES:
         return False
     if n_series == 1:  # A short series is better off with a seasonal kernel, which is exact there.
         return seasonal and length >= thresholds.FFT_FROM_LEVELS
     affordable = fits_in_memory(150.0 * size + 2000.0 * n_series**2)
-    return affordable and n_series <= min(thresholds.MOST_PANEL_SERIES, length)
+    return affordable and n_series <= min(thresholds.MOST_PANEL_SERIES, 1.1 * length)
 
 
 def dense_bytes(grid: GridSize) -> float:

@@ -61,6 +61,8 @@ COMPILED_FROM_ENTRIES = 50_000
 """From this many entries at a time, kernels and local solves on the CPU run as compiled loops."""
 MOST_JOINT_DRAWS = 5_000
 """Off a grid, ``sample_y`` draws more values than this a block at a time, given those nearby."""
+EXACT_EFFECTS_UP_TO = 4_000_000
+"""Past this many rows times weights, the doubt of effects along a clock is sampled."""
 SOFTKI_SAMPLE_ROWS = 131_072
 """Past this many rows of an array, ``SoftKIGP`` learns on a sample of them."""
 
@@ -96,12 +98,16 @@ ALWAYS_MOVE_FROM = 10
 """With fewer rows for each point, moving the points must beat leaving them in place."""
 ROWS_WITHOUT_COORDINATES = 1_000
 """``GridImputer`` learns how columns covary from this many rows, if it has no coordinates."""
-FEWEST_FOR_PILOT = 100
-"""With fewer observations, no pilot looks for a better default kernel or varying noise."""
-MOST_PILOT_COLUMNS = 6
-"""Nor does one with more columns of numbers, where a patch cannot tell noise from signal."""
-MOST_ROWS_FOR_ANY_TREND = 1_000
-"""With more, ``trend="auto"`` tries only time, and the covariates that would destroy a grid."""
+FEWEST_TO_JUDGE = 12
+"""With fewer observations of each output, nothing is hidden, and the default is one kernel."""
+JUDGED_ROWS = 40_000
+"""The judge works on a part of a larger table."""
+JUDGED_CELLS = 24_000
+"""The same, for a grid with no clock."""
+ALWAYS_TRIED_UP_TO = 500
+"""With more rows, an estimator's own kernel is tried only where the errors suggest it."""
+MOST_SHARED_OUTPUTS = 12
+"""More outputs do not each get effects and a process of their own."""
 MOST_CELLS_FOR_VARYING_NOISE = 5_000
 """With more observed cells, ``noise_model="auto"`` is constant on a grid, which keeps it fast."""
 MOST_ROWS_FOR_COVARIATES_IN_KERNEL = 2_000

@@ -35,7 +35,7 @@ def _record(kind: str, fields: State, **more: Any) -> State:
 def _imputer(old: State) -> State:
     regressor = old["model"]  # It has been read already.
     kept = {key: old[key] for key in ("located", "seen")}
-    return kept | {"regressor": regressor, "plan": regressor._state["plan"]}
+    return kept | {"regressor": regressor}
 
 
 def _grid(old: State) -> State:

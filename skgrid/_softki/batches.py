@@ -2,27 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
+from .._effects.effects import Estimate
+from .._recipe.recipe import Recipe
 from .._tables.observations import Observations
+from .._tables.reading import require_length
 from .._tables.schema import read_numbers
-from .._tables.table import require_length
-from .._tables.targets import require_warpable
 from .posterior import Digest, within_reach
 from .stream import require_usable
 
 
 def summarise(
-    state: dict[str, Any], start: int, X: np.ndarray, y: Any, sample_weight: Any = None
+    recipe: Recipe,
+    estimates: Sequence[Estimate],
+    start: int,
+    X: np.ndarray,
+    y: Any,
+    sample_weight: Any = None,
 ) -> list[Digest]:
     """Summarise a block of rows that begins at row ``start``, for each output of a fitted model."""
-    model = state["model"]
-    target_map = state["target_map"]
+    core: Any = recipe.core
+    model = core.model
+    target_map = recipe.target_map
     targets = read_numbers(y, "y")[1]
     require_length(targets, len(X), "y")
     targets = targets.reshape(len(X), -1)
@@ -36,23 +43,26 @@ def summarise(
         else read_numbers(sample_weight, "sample_weight")[1]
     )
     require_length(weights, len(X), "sample_weight")
+    holed = X.astype(float)
+    X = recipe.roles.filled(holed)
     require_usable(start, X, targets, weights)
     if target_map.power == 0:
-        require_warpable(targets, target_map.power)
+        target_map.require_warpable(targets)
     unseen = (X[:, model.labelled] < 0).any(axis=1)
     if unseen.any():
         raise ValueError(f"Row {unseen.argmax()} has a label that fit did not see. Call fit again.")
     digests = []
-    inside = within_reach(model, X, state["limits"]) if "limits" in state else np.ones(len(X), bool)
+    inside = np.ones(len(X), bool) if core.limits is None else within_reach(model, X, core.limits)
+    all_weights = recipe.weights(holed, targets, weights, None)
     targets = target_map.to_model(targets)
-    if trend := state.get("trend"):
-        targets = targets - trend.first_mean(X)
-    if noise_model := state.get("noise_model"):
-        weights = weights / noise_model(X)
-    for values in targets.T:
-        data = Observations.single(X.astype(float), values, weights)
+    if recipe.trend:
+        targets = targets - recipe.trend.first_mean(X)
+    if estimates:
+        targets = targets - np.column_stack([estimate.mean(holed) for estimate in estimates])
+    for values, weights in zip(targets.T, all_weights.T, strict=True):
+        data = Observations.single(X, values, weights)
         usable = ~np.isnan(values) & (weights > 0)
-        digest = Digest.of(model, data.subset(usable & inside), state["plan"].device)
+        digest = Digest.of(model, data.subset(usable & inside), core.plan.device)
         digests.append(replace(digest, n_left_out=int(np.sum(usable & ~inside))))
     return digests
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Self
@@ -15,24 +15,26 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._base.arguments import COMMON_CONSTRAINTS, COUNT, POSITIVE, one_of
 from .._base.estimator import on_device
-from .._base.regressor import Regressor, explain_failures
-from .._base.summary import kernel_lines, noise_lines, solver_line
-from .._inference.dense import DenseSolver
+from .._base.fitting import explain_failures
+from .._base.regressor import Regressor
 from .._inference.learning import Learner, Stage, dense_objective
-from .._inference.posterior import Posterior
-from .._inference.shapes import best_kernel
-from .._inference.solver import Independent
 from .._linalg.threads import one_blas_thread
-from .._model.defaults import shortened
+from .._model.defaults import Shape, shortened
 from .._model.kernel_model import KernelModel
 from .._plan import thresholds
 from .._plan.memory import require_memory
 from .._plan.plan import Plan
+from .._recipe.choose import fit_table
+from .._recipe.core import Core, Solution
+from .._recipe.recipe import Fit
+from .._recipe.request import Method, Request
+from .._recipe.shapes import kernel_method
 from .._tables.observations import Observations
 from .._tables.table import Table
 from .batches import joined, summarise
+from .core import SoftCore, warn_left_out
 from .model import SoftModel
-from .posterior import BLOCK_ROWS, Digest, SoftSolver, held_out_errors, recalibrated
+from .posterior import BLOCK_ROWS, Digest, held_out_errors, recalibrated
 from .stream import Stream
 from .training import Trainer, hold_out, most_accurate
 
@@ -45,7 +47,7 @@ class SoftKIGP(Regressor):
     """Soft kernel interpolation: a low-rank GP for tables with many rows or many columns.
 
     The covariance is ``W K_zz Wᵀ``, where ``K_zz`` is the kernel on a few learned points and ``W``
-    holds softmax weights on the distances to them. The fitted model keeps no training rows.
+    holds softmax weights on the distances to them. Rows that are streamed are not kept.
     Several outputs share the points and the kernel, and are otherwise independent.
 
     Parameters
@@ -141,8 +143,6 @@ class SoftKIGP(Regressor):
         "objective": [one_of("auto", "mll", "pseudoloss")],
     }
 
-    _may_take_logs = False
-
     def __init__(
         self,
         kernel: Kernel | None = None,
@@ -164,6 +164,7 @@ class SoftKIGP(Regressor):
         n_jobs: int | None = None,
         random_state: Any = 0,
         verbose: int = 0,
+        y_range: tuple[float | None, float | None] | None = None,
     ) -> None:
         self.kernel = kernel
         self.n_inducing = n_inducing
@@ -183,6 +184,7 @@ class SoftKIGP(Regressor):
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
+        self.y_range = y_range
 
     @on_device
     def fit(
@@ -218,16 +220,27 @@ class SoftKIGP(Regressor):
             return super().fit(X, y, sample_weight, noise_std)
         sample = stream.sample(self.n_jobs)
         table = self._read(*(*sample, None)[:3])
+        self._require_within_range(table.source)
         with explain_failures():
-            table = table.warped(self._power(table))
-            fitted = self._fit_in_steps(table)[0]
-        state = fitted["_state"]
-        if state.get("exact") and len(sample[0]) < stream.arrays[0].shape[0]:  # It lacks rows.
-            state["exact"] = None
-            fitted |= state["model"].covariance.attributes()
-        state["digests"] = stream.reduce(partial(summarise, state), joined, self.n_jobs)
-        self._adopt(table.schema, fitted)
-        return self
+            fit = fit_table(table, self._request(table))
+        if len(sample[0]) == stream.arrays[0].shape[0]:
+            return self._take(fit)
+        note = "the rows were streamed, so the effects and the check are those of a sample"
+        recipe = fit.recipe
+        fit = replace(fit, recipe=replace(recipe, notes=(*recipe.notes, note)))
+        core = replace(recipe.core, limits=None)  # type: ignore[call-arg]
+        return self._with_digests(
+            fit, core, stream.reduce(self._summariser(fit, core), joined, self.n_jobs)
+        )
+
+    @staticmethod
+    def _summariser(fit: Fit, core: Any) -> Any:
+        return partial(summarise, replace(fit.recipe, core=core), fit.estimates)
+
+    def _with_digests(self, fit: Fit, core: Any, digests: list[Digest]) -> Self:
+        """Become a model whose digests stand in for its rows, which it no longer keeps."""
+        recipe = replace(fit.recipe, core=core.limited_by(digests), forecast=None)
+        return self._take(Fit(recipe, Solution(None, digests, core.plan), fit.estimates, None))
 
     @on_device
     def partial_fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
@@ -248,7 +261,7 @@ class SoftKIGP(Regressor):
         -------
         self
         """
-        if not hasattr(self, "_state"):
+        if not hasattr(self, "_fit"):
             count = len(self.fit(X, y, sample_weight).inducing_points_)
             if count < min(self.n_inducing, FEW_POINTS):
                 warnings.warn(
@@ -258,80 +271,52 @@ class SoftKIGP(Regressor):
                     stacklevel=3,
                 )
             return self
-        (schema, frame) = self._open(X)
-        state = self._state
-        olds = state["digests"]
-        if "limits" not in state:  # They are set once, or they would creep outwards.
-            model = state["model"]
-            state = state | {"limits": np.max([np.add(*s.trusted(model)) for s in olds], axis=0)}
+        schema, frame = self._open(X)
+        fit = self._fit
+        olds = fit.solution.weights
+        core = fit.recipe.core.limited_by(olds)  # type: ignore[attr-defined]
+        job = self._summariser(fit, core)
         stream = Stream.of(X, y, sample_weight)
         if stream is None:
-            new = summarise(state, 0, schema.encode(frame), y, sample_weight)
+            new = job(0, schema.encode(frame), y, sample_weight)
         else:
-            new = stream.reduce(partial(summarise, state), joined, self.n_jobs)
-        if left_out := max(digest.n_left_out for digest in new):
-            warnings.warn(
-                f"{left_out:,} rows lie beyond the interpolation points, which cannot represent "
-                "them, so they were left out. Call fit on rows that span the whole range.",
-                UserWarning,
-                stacklevel=3,
-            )
-        digests = joined([olds, new])
-        fitted = self._learned_so_far()
-        if state.get("exact"):  # The digests hold every row, so interpolation can take over.
-            fitted |= state["model"].covariance.attributes()
-        self._adopt(
-            schema, fitted | {"_state": state | {"digests": digests, "exact": None, "source": None}}
-        )
-        return self
+            new = stream.reduce(job, joined, self.n_jobs)
+        warn_left_out(max(digest.n_left_out for digest in new))
+        return self._with_digests(fit, core, joined([olds, new]))
 
-    def _fit(self, table: Table) -> tuple[dict[str, Any], Posterior | None]:
+    def _asked_plan(self) -> Plan:
+        return self._plan("QR")
+
+    def _request(self, table: Table) -> Request:
+        # On so few rows the model is the plain GP, which is quick to try.
+        rows = int(min(self.n_inducing, 512) / 1.25) * table.n_outputs
+        return replace(super()._request(table), trial_rows=max(rows, 200))
+
+    def _methods(self, table: Table) -> Sequence[Method]:
+        learn = partial(self._learn, self._asked_plan())
+        if len(table.inputs) <= self.n_inducing:
+            return [kernel_method(table, learn)]
+        return [Method("interpolation", partial(learn, shape=Shape()))]
+
+    def _learn(self, plan: Plan, table: Table, trial: Core | None, shape: Shape) -> Core:
         data = table.observations()
-        plan = self._plan("QR")
         learning = self.optimizer is not None and table.informative
-        model = self._start(table, data, learning, plan.seed)
-        learner = Learner(1)
+        model = replace(self._start(table, data, learning, plan.seed), cautious=self._searching)
+        if not learning:
+            return SoftCore(model=model, plan=plan)
+        if self._searching and len(table.inputs) <= self.n_inducing:
+            return self._learn_exactly(table, model, plan, shape)
+        kept, held = hold_out(data, plan.seed)
         with one_blas_thread(len(model.points) <= 256):
-            if learning:
-                kept, held = hold_out(data, plan.seed)
-                with self._learner(model, 3000) as learner:
-                    model = self._train(learner, plan, model, kept, held)
-            digests = [
-                Digest.in_jobs(model, part, plan.device, self.n_jobs) for part in data.by_output()
-            ]
-            if learning:
-                model = recalibrated(model, digests, data, held, plan.backend)
-        model = replace(model, cautious=self._searching)
-        state = {"model": model, "digests": digests, "plan": plan, "converged": learner.converged}
-        fitted = {
-            "inducing_points_": model.points.copy(),
-            "temperatures_": model.temperatures.copy(),
-            "n_iter_": learner.n_iter,
-            "_state": state,
-        }
-        if not (learning and self._searching and len(table.inputs) <= self.n_inducing):
-            return fitted | model.covariance.attributes(), None
-        # With room for a point at every row, interpolation could only lose accuracy.
-        exact = self._learn_exactly(table, data.by_output(), plan)
-        state["exact"] = {"model": exact, "data": data.by_output()}
-        return fitted | exact.attributes(), None
-
-    def _condition_on(self, table: Table, old: dict[str, Any]) -> tuple[dict[str, Any], None]:
-        parts = table.observations().by_output()
-        device = old["plan"].device
-        digests = [Digest.in_jobs(old["model"], part, device, self.n_jobs) for part in parts]
-        if old.get("exact") and len(table.inputs) <= thresholds.MOST_ROWS_FOR_AUTO_EXACT:
-            return {"_state": {"digests": digests, "exact": old["exact"] | {"data": parts}}}, None
-        fitted = {"_state": {"digests": digests, "exact": None}}
-        return fitted | old["model"].covariance.attributes(), None
-
-    def _adopt_table(self, table: Table, fitted: dict[str, Any], posterior: Any) -> Self:
-        """The digests stand in for the rows, which only the exact solver keeps."""
-        source = table.source if fitted["_state"].get("exact") else None
-        return super()._adopt_table(replace(table, source=source), fitted, posterior)
+            with self._learner(model, 3000) as learner:
+                model = self._train(learner, plan, model, kept, held)
+            parts = data.by_output()
+            digests = [Digest.in_jobs(model, part, plan.device, self.n_jobs) for part in parts]
+            model = recalibrated(model, digests, data, held, plan.backend)
+        return SoftCore(model=model, plan=plan, **learner.outcome)
 
     def update(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
-        """Condition on more rows, as `partial_fit` does. A model that is exact stays so if it can.
+        """Condition on more rows. A model that has not kept its rows does so by `partial_fit`.
 
         Parameters
         ----------
@@ -347,16 +332,19 @@ class SoftKIGP(Regressor):
         self
         """
         check_is_fitted(self)
-        if self._state.get("source"):
+        if self._fit.source is not None:
             return super().update(X, y, sample_weight)
         return self.partial_fit(X, y, sample_weight)
 
-    def _learn_exactly(self, table: Table, parts: list[Observations], plan: Plan) -> KernelModel:
-        start = KernelModel.starting(None, self.noise, table)
-        start = replace(start, kernel=best_kernel(start.kernel, table)).oriented(parts[0])
+    def _learn_exactly(self, table: Table, soft: SoftModel, plan: Plan, shape: Shape) -> Core:
+        """Learn the plain GP. The points take its kernel, in case more rows come."""
+        parts = table.observations().by_output()
+        start = KernelModel.starting(None, self.noise, table, shape).oriented(parts[0])
         stage = Stage(dense_objective(parts, plan.backend), len(table.values), 0.05, small=True)
-        model = Learner(50, centre=start.theta).climb(start, stage)[0]
-        return self._allow_for_learning(model, len(table.values) + table.repeats.sum())
+        with self._learner(start, 50) as learner:
+            exact = learner.climb(start, stage)[0]
+        soft = replace(soft, covariance=exact)
+        return SoftCore(model=soft, exact=exact, plan=plan, **learner.outcome)
 
     def _train(
         self,
@@ -388,27 +376,3 @@ class SoftKIGP(Regressor):
         if self.kernel is None:  # Interpolation smooths too, so the kernel starts rougher.
             covariance = replace(covariance, kernel=shortened(covariance.kernel, 0.3))
         return SoftModel.starting(covariance, table.inputs, table.schema.labelled, count, seed)
-
-    def _restore(self, fitted: dict[str, Any]) -> Posterior:
-        state = fitted["_state"]
-        if exact := state.get("exact"):
-            backend = state["plan"].backend
-            parts = [DenseSolver(exact["model"], data, backend) for data in exact["data"]]
-            return Posterior(Independent(parts))
-        digests = enumerate(state["digests"])
-        backend = state["plan"].backend
-        return Posterior(
-            Independent([SoftSolver(state["model"], d, j, backend) for j, d in digests])
-        )
-
-    def _describe(self) -> Iterator[str]:
-        state = self._state
-        if exact := state.get("exact"):
-            kernel = exact["model"].kernel
-            plan = replace(state["plan"], solver="exact")
-            yield solver_line(state | {"plan": plan}, " on so few rows")
-        else:
-            kernel = state["model"].covariance.kernel
-            yield solver_line(state, f" on {len(state['model'].points):,} points")
-        yield from kernel_lines(kernel, state["schema"].columns)
-        yield from noise_lines(self.noise_, state["target_map"])

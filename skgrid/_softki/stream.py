@@ -13,7 +13,7 @@ from .._linalg.parallel import in_parallel
 from .._linalg.threads import blocks
 from .._plan import thresholds
 from .._tables.frames import as_array
-from .._tables.table import require_length
+from .._tables.reading import require_length
 
 SAMPLE_VALUES = 2**24
 BLOCK_VALUES = 2**20
@@ -78,7 +78,7 @@ def _sample_rows(X: Any) -> int:
 
 def require_usable(start: int, X: np.ndarray, y: np.ndarray, weights: Any = 1.0) -> None:
     faults = {
-        "X has a missing (NaN) or infinite value": ~np.isfinite(X).all(axis=1),
+        "X has an infinite value": np.isinf(X).any(axis=1),
         "y is infinite": np.isinf(y).reshape(len(y), -1).any(axis=1),
         "sample_weight is negative or not finite": ~np.isfinite(weights) | (weights < 0),
     }

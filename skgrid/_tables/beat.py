@@ -30,12 +30,17 @@ class Beat:
 
     @classmethod
     def of(cls, times: np.ndarray, dated: bool) -> Beat | None:
-        """Return the beat of some sorted, distinct times, if they have one."""
+        """Return the beat of some sorted, distinct times, if they have one.
+
+        ``dated`` says that they are days of the usual calendar, with its months and weeks.
+        """
         if len(times) < 3:
             return None
         monthly = dated and 27.9 < np.median(np.diff(times)) < 367
-        monthly = monthly and abs(np.median(np.diff(_months(times))) % 1 - 0.5) > 0.46
-        clock = _months(times) if monthly else times
+        monthly = monthly and abs(np.median(np.diff(months_of(times))) % 1 - 0.5) > 0.46
+        # Steps of thirty days are almost months too, but are more even when counted in days.
+        monthly = monthly and _unevenness(months_of(times)) <= _unevenness(times)
+        clock = months_of(times) if monthly else times
         step = float(round(np.median(np.diff(clock)))) if monthly else _commonest_step(clock)
         # The stamps' average phase, which a late first one does not sway.
         phase = np.angle(np.exp(2j * np.pi * (clock - clock[0]) / step).sum()) / (2 * np.pi)
@@ -59,7 +64,7 @@ class Beat:
 
         A place between two steps has a fraction, however long the night between them is.
         """
-        real = ((_months(times) if self.monthly else times) - self.origin) / self.step
+        real = ((months_of(times) if self.monthly else times) - self.origin) / self.step
         # A month's stamp may be its first day, its middle or its last.
         exact = np.abs(real - np.round(real)) < (0.06 if self.monthly else 1e-4)
         cycles, within = np.divmod(np.where(exact, np.round(real), real), len(self.present))
@@ -70,12 +75,18 @@ class Beat:
         return cycles * len(slots) + places, np.abs(within - nearest)
 
 
-def _months(days: np.ndarray) -> np.ndarray:
+def months_of(days: np.ndarray) -> np.ndarray:
     """Return months since 1970, in which each month lasts 1."""
     whole_days = np.floor(np.clip(days, -1e9, 1e9)).astype(np.int64)
     months = whole_days.astype("datetime64[D]").astype("datetime64[M]")
     start, end = (m.astype("datetime64[D]").astype(float) for m in (months, months + 1))
     return months.astype(float) + (days - start) / (end - start)
+
+
+def _unevenness(clock: np.ndarray) -> float:
+    """Return how far the times stray from whole steps, on average."""
+    steps = (clock - clock[0]) / _commonest_step(clock)
+    return float(np.abs(steps - np.round(steps)).mean().round(9))
 
 
 def _commonest_step(times: np.ndarray) -> float:

@@ -19,7 +19,9 @@ from typing import Any, Literal
 
 import numpy as np
 
+from .calendars import as_dates, calendar_of, from_text, in_calendar, recounted
 from .frames import RawColumn
+from .strays import StrayEntry, rows_counted_from
 from .text import (
     MISSING_WORDS,
     days_since_epoch,
@@ -30,6 +32,7 @@ from .text import (
 )
 
 Kind = Literal["number", "date", "duration", "label"]
+MISSING = "missing"
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,14 @@ class Column:
     latitude: bool = False
     west: float | None = None
     """For a longitude, where the circle is cut."""
+    optional: bool = False
+    """Whether a row of ``X`` may lack it. A missing label is then the label `MISSING`."""
+    key: bool = False
+    """Whether it only names the rows. It is then read as a column of zeros."""
+    zone: str | None = None
+    """For dates that came with a time zone, its name."""
+    calendar: str | None = None
+    """For cftime's dates in any but the usual calendar, its name. Days are counted in it."""
 
     @property
     def other_use(self) -> str:
@@ -55,6 +66,11 @@ class Column:
         if self.gappy:
             return "If the column locates rows, list it in coordinates, and else drop it."
         return "If the column holds labels, give it a categorical type." * (self.owner == "X")
+
+    @property
+    def dated(self) -> bool:
+        """Whether it holds dates of the usual calendar."""
+        return self.kind == "date" and self.calendar is None
 
     @property
     def title(self) -> str:
@@ -65,29 +81,55 @@ class Column:
 def read_column(column: Column, raw: RawColumn) -> tuple[Column, np.ndarray]:
     """Return a column's numbers, and its description. A kind that is already set is enforced."""
     values = raw.values
+    if column.key:
+        return column, np.zeros(len(values))
+    if column.kind is None and raw.zone:
+        column = replace(column, zone=raw.zone)
     if raw.missing is not None and raw.missing.any():
         numbers = np.full(len(values), np.nan)
         if not raw.missing.all():
             present = RawColumn(values[~raw.missing], None, raw.categorical)
-            column, numbers[~raw.missing] = read_column(column, present)
+            with rows_counted_from(np.flatnonzero(~raw.missing)):
+                column, numbers[~raw.missing] = read_column(column, present)
         return column, numbers
     code = values.dtype.kind
     if code == "c":
         raise ValueError(f"Complex data not supported. {column.title} is complex.")
     as_labels = column.kind == "label" or (raw.categorical and column.kind is None)
     if code in "mM" and column.kind != "label":
-        return _with_kind(column, "date" if code == "M" else "duration"), _days(values)
+        column = _with_kind(column, "date" if code == "M" else "duration")
+        return column, in_calendar(_days(values), column.calendar, column.title)
     if code in "iuf" and column.labels and all(read_number(x) is None for x in column.labels):
         _with_kind(column, "number")  # No number can match, so this is the wrong column.
     if code in "biuf" and not as_labels:
         return _with_kind(column, "number"), values.astype(float)
     distinct, codes = _factorize(column, values)
-    column, numbers = _read_distinct(column, distinct, np.bincount(codes), as_labels)
+    try:
+        column, numbers = _read_distinct(column, distinct, np.bincount(codes), as_labels)
+    except StrayEntry as error:
+        error.row = int(np.argmax(codes == _decoded(distinct).index(error.entry)))
+        raise
     return column, numbers[codes]
+
+
+def with_missing_label(column: Column, numbers: np.ndarray, learning: bool) -> Column:
+    """Write the code of `MISSING` over the holes in a column of labels.
+
+    If ``learning``, that becomes one of its labels. Otherwise it may be a new one.
+    """
+    holes = np.isnan(numbers)
+    if holes.any():
+        if learning and MISSING not in column.labels:
+            column = replace(column, labels=(*column.labels, MISSING))
+        known = MISSING in column.labels
+        numbers[holes] = column.labels.index(MISSING) if known else _unseen_code(MISSING)
+    return column
 
 
 def as_given(column: Column, numbers: np.ndarray) -> np.ndarray:
     """Turn a column's numbers back into dates, durations or labels."""
+    if column.calendar:
+        return as_dates(numbers, column.calendar)
     if column.kind in ("date", "duration"):
         kind = "datetime64[ms]" if column.kind == "date" else "timedelta64[ms]"
         return np.round(numbers * 864e5).astype(np.int64).astype(kind)
@@ -127,10 +169,14 @@ def _factorize(column: Column, values: np.ndarray) -> tuple[list[Any], np.ndarra
     return list(places), np.fromiter(map(places.__getitem__, entries), np.intp, len(entries))
 
 
+def _decoded(entries: list[Any]) -> list[Any]:
+    return [e.decode(errors="replace") if isinstance(e, bytes) else e for e in entries]
+
+
 def _read_distinct(
     column: Column, entries: list[Any], counts: np.ndarray, as_labels: bool
 ) -> tuple[Column, np.ndarray]:
-    entries = [e.decode(errors="replace") if isinstance(e, bytes) else e for e in entries]
+    entries = _decoded(entries)
     numbers = np.full(len(entries), np.nan)
     places = [place for place, entry in enumerate(entries) if not _is_missing(entry)]
     if places and column.kind != "label":
@@ -192,6 +238,8 @@ def _read_measures(
     """Read entries as numbers, dates or durations, or return None if they are labels."""
     if not entries:
         return None if column.kind is None else (column, np.empty(0))
+    first_read = column.kind is None
+    entries = [from_text(entry, column.calendar) for entry in entries]
     truths = {"true": 1.0, "false": 0.0}
     if all(isinstance(e, str) and e.strip().lower() in truths for e in entries):
         entries = [truths[entry.strip().lower()] for entry in entries]
@@ -221,10 +269,8 @@ def _read_measures(
         )
     if (kinds != column.kind).any():
         stray = entries[np.argmax(kinds != column.kind)]
-        raise ValueError(
-            f"{column.title} should hold {column.kind}s, but {stray!r} is not one. "
-            f"Correct or drop such rows. {column.other_use}"
-        )
+        expected = f"{column.title} should hold {column.kind}s"
+        raise StrayEntry(expected, stray, column.other_use)
     spelled = [place for place, number in enumerate(numbers) if isinstance(number, dict)]
     if spelled:
         texts, readings = ([items[p] for p in spelled] for items in (entries, numbers))
@@ -232,7 +278,21 @@ def _read_measures(
         column = replace(column, date_order=order)
         for place, day in zip(spelled, days, strict=True):
             numbers[place] = day
+    if column.kind == "date":
+        return _in_one_calendar(column, entries, np.array(numbers, dtype=float), first_read)
     return column, np.array(numbers, dtype=float)
+
+
+def _in_one_calendar(
+    column: Column, entries: list[Any], days: np.ndarray, first_read: bool
+) -> tuple[Column, np.ndarray]:
+    """Count every date in the column's calendar, which is that of the dates given to ``fit``."""
+    calendars = np.array([calendar_of(entry) for entry in entries], dtype=object)
+    if first_read:
+        column = replace(column, calendar=next(filter(None, calendars), None))
+    for place in np.flatnonzero(calendars != column.calendar):
+        days[place] = recounted(entries[place], days[place], column.calendar, column.title)
+    return column, days
 
 
 def _read_labels(column: Column, entries: list[Any]) -> tuple[Column, np.ndarray]:

@@ -24,6 +24,8 @@ class RawColumn:
     missing: np.ndarray | None = None
     """Marks entries that are missing whatever their value."""
     categorical: bool = False
+    zone: str | None = None
+    """The time zone that dates had, before they were turned into UTC."""
 
 
 class Frame:
@@ -128,7 +130,8 @@ def _series_column(series: Any) -> RawColumn:
     if str(getattr(native, "dtype", "")).startswith("period"):
         series = nw.from_native(native.dt.start_time, series_only=True)
     dtype = series.dtype
-    if isinstance(dtype, nw.Datetime) and dtype.time_zone:
+    zone = dtype.time_zone if isinstance(dtype, nw.Datetime) else None
+    if zone:
         series = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
     categorical = isinstance(dtype, nw.Categorical | nw.Enum)
-    return RawColumn(series.to_numpy(), series.is_null().to_numpy(), categorical)
+    return RawColumn(series.to_numpy(), series.is_null().to_numpy(), categorical, zone)

@@ -18,12 +18,12 @@ def mark_globe(columns: tuple[Column, ...], numbers: np.ndarray) -> tuple[Column
     for names in (LATITUDES, LONGITUDES):
         named = (j for j, column in enumerate(columns) if str(column.name).lower() in names)
         found.append([j for j in named if columns[j].kind == "number"])
-    if list(map(len, found)) != [1, 1]:
+    if list(map(len, found)) != [1, 1] or np.isnan(numbers[:, found[1]]).all():
         return columns
     (north,), (east,) = found
     marked = list(columns)
     marked[north] = replace(columns[north], latitude=True)
-    around = np.unique(numbers[:, east] % 360)
+    around = np.unique(numbers[~np.isnan(numbers[:, east]), east] % 360)
     gaps = np.diff(around, append=around[0] + 360).round(6)
     west = round(float(around[gaps.argmax()] + gaps.max() / 2), 6) % 360 - 360
     first = (around[(gaps.argmax() + 1) % len(around)] - west) % 360 + west
@@ -34,9 +34,9 @@ def mark_globe(columns: tuple[Column, ...], numbers: np.ndarray) -> tuple[Column
 def place_on_globe(columns: tuple[Column, ...], numbers: np.ndarray) -> None:
     """Check the latitudes, and move each longitude to within one turn east of the cut."""
     for column, values in zip(columns, numbers.T, strict=True):
-        if column.latitude and np.abs(values).max() > 90:
+        if column.latitude and (np.abs(values) > 90).any():
             raise ValueError(
-                f"{column.title} is a latitude, but has {values[np.abs(values).argmax()]:g}, which "
+                f"{column.title} is a latitude, but has {values[np.nanargmax(np.abs(values))]:g}, which "
                 "is past 90 degrees. Are latitude and longitude swapped? If it is not in degrees, "
                 "rename it."
             )

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from .._plan.memory import require_memory
-from .columns import Column, read_column
+from .columns import MISSING, Column, read_column, with_missing_label
 from .frames import Frame, single_column
 from .globe import place_on_globe
 from .rounding import merge_rounding
+from .strays import rows_counted_from
 
 CHUNK_ROWS = 2**17
 
@@ -46,9 +47,37 @@ class Schema:
         raise ValueError(f"{parameter} names column {name!r}, but X has the columns {names}.")
 
     def positions(self, names: Any, parameter: str) -> list[int]:
-        """Find one column, or a list of them."""
+        """Find one column, a list of them, or those that a list of booleans marks."""
         several = isinstance(names, Iterable) and not isinstance(names, str)
-        return [self.position(name, parameter) for name in (names if several else [names])]
+        names = list(names) if several else [names]
+        if not any(isinstance(name, bool | np.bool_) for name in names):
+            return [self.position(name, parameter) for name in names]
+        if np.asarray(names).dtype != bool or len(names) != len(self.columns):
+            raise ValueError(
+                f"{parameter} has booleans, so it needs one for each of the {len(self.columns)} "
+                f"columns and nothing else, but is {names}."
+            )
+        return np.flatnonzero(names).tolist()
+
+    def requiring(self, positions: Iterable[int], numbers: np.ndarray) -> Schema:
+        """Return the schema in which no row may lack these columns. No row of ``numbers`` may."""
+        required = set(positions)
+        pairs = enumerate(self.columns)
+        columns = tuple(replace(c, optional=False) if j in required else c for j, c in pairs)
+        _require_values(columns, numbers, 0)
+        return Schema(columns)
+
+    def with_labels_of(self, frame: Frame) -> Schema:
+        """Return the schema with the labels of new rows after the known ones."""
+        columns = list(self.columns)
+        for j in self.labelled:
+            blank = replace(columns[j], kind=None, labels=())
+            raw = frame.column(j)
+            found, numbers = read_column(blank, replace(raw, categorical=True))
+            found = with_missing_label(found, numbers, learning=True)
+            new = sorted(set(found.labels) - set(columns[j].labels))
+            columns[j] = replace(columns[j], labels=(*columns[j].labels, *new))
+        return Schema(tuple(columns))
 
     def open(self, X: Any, owner: str) -> Frame:
         """Check that new rows have these columns."""
@@ -99,10 +128,11 @@ def open_frame(X: Any) -> Frame:
     return frame
 
 
-def read_inputs(X: Any, coordinates: Any = None) -> tuple[Schema, np.ndarray]:
+def read_inputs(X: Any, coordinates: Any = None, holes: bool = False) -> tuple[Schema, np.ndarray]:
     """Work out what each column of a training table holds, and return its numbers.
 
     If ``coordinates`` names some columns, or none, the others must be numbers and may have holes.
+    With ``holes``, every column may, until `Schema.requiring` says otherwise.
     """
     frame = open_frame(X)
     rows, count = frame.shape
@@ -110,7 +140,7 @@ def read_inputs(X: Any, coordinates: Any = None) -> tuple[Schema, np.ndarray]:
         8 * rows * (2 * count + 8), f"Reading {rows:,} rows", "Fit on fewer rows.", on_host=True
     )
     names = _string_names(frame) or range(count)
-    columns = tuple(Column(name) for name in names)
+    columns = tuple(Column(name, optional=holes) for name in names)
     if coordinates is not None:
         located = Schema(columns).positions(coordinates, "coordinates")
         columns = tuple(
@@ -120,7 +150,8 @@ def read_inputs(X: Any, coordinates: Any = None) -> tuple[Schema, np.ndarray]:
     columns, numbers = _read(columns, frame, slice(0, None))
     for j, column in enumerate(columns):
         if column.kind == "number" and not column.gappy:
-            numbers[:, j] = merge_rounding(numbers[:, j])
+            known = ~np.isnan(numbers[:, j])
+            numbers[known, j] = merge_rounding(numbers[known, j])
     return Schema(columns), numbers
 
 
@@ -151,20 +182,33 @@ def _read(
     numbers = np.empty((count, len(columns)), order="F")
     described = []
     for j, column in enumerate(columns):
-        column, numbers[:, j] = read_column(column, frame.column(j, rows))
-        described.append(column)
-    if not np.isfinite(numbers).all():
-        missing = np.isnan(numbers) & ~np.array([column.gappy for column in columns])
-        if missing.any() or np.isinf(numbers).any():
-            raise ValueError(_describe_holes(columns, numbers, missing, rows.start))
+        learning = column.kind is None
+        with rows_counted_from(range(rows.start, frame.shape[0])):
+            column, numbers[:, j] = read_column(column, frame.column(j, rows))
+        if column.optional and column.kind == "label":
+            column = with_missing_label(column, numbers[:, j], learning)
+        # A column with no value at all has shown no kind.
+        described.append(replace(column, kind="number") if column.kind is None else column)
+    _require_values(columns, numbers, rows.start)
     place_on_globe(columns, numbers)
     return tuple(described), numbers
+
+
+def _require_values(columns: tuple[Column, ...], numbers: np.ndarray, start: int) -> None:
+    if not np.isfinite(numbers).all():
+        missing = np.isnan(numbers) & ~np.array([c.gappy or c.optional for c in columns])
+        if missing.any() or np.isinf(numbers).any():
+            raise ValueError(_describe_holes(columns, numbers, missing, start))
 
 
 def _describe_holes(
     columns: tuple[Column, ...], numbers: np.ndarray, missing: np.ndarray, start: int
 ) -> str:
-    empty = missing.all(axis=1)
+    blank = np.isnan(numbers)
+    for j, column in enumerate(columns):
+        if MISSING in column.labels:
+            blank[:, j] |= numbers[:, j] == column.labels.index(MISSING)
+    empty = blank.all(axis=1) & missing.any(axis=1)
     if empty.any():
         names = ", ".join(repr(column.name) for column in columns[:8])
         return (
@@ -195,13 +239,14 @@ def _describe_mismatch(seen: list[str], given: list[str]) -> str:
     return message
 
 
-def index_dates(X: Any) -> np.ndarray | None:
-    """Return the days of a pandas frame's index, if it holds dates and none is missing."""
+def index_dates(X: Any) -> tuple[Column, np.ndarray | None]:
+    """Return a pandas frame's index as a column, with its days if it has a date for every row."""
+    column = Column("index")
     if not hasattr(getattr(X, "index", None), "to_series"):
-        return None
+        return column, None
     try:
         with warnings.catch_warnings(action="ignore"):
-            column, days = read_column(Column("index"), single_column(X.index.to_series(), "index"))
+            column, days = read_column(column, single_column(X.index.to_series(), "index"))
     except (ValueError, TypeError):  # An index may hold anything.
-        return None
-    return days if column.kind == "date" and not np.isnan(days).any() else None
+        return column, None
+    return column, days if column.kind == "date" and not np.isnan(days).any() else None

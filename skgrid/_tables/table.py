@@ -2,21 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from .._plan import thresholds
-from .columns import Column, as_given, read_column
-from .frames import RawColumn
-from .globe import mark_globe, place_on_globe
+from .columns import Column
 from .keys import Keys, distinct_rows
 from .observations import Observations
-from .schema import Schema, read_inputs, read_numbers
-from .targets import TargetMap, box_cox, require_warpable
+from .roles import Roles
+from .schema import Schema
+from .targets import TargetMap
 
 
 @dataclass(frozen=True)
@@ -30,6 +27,56 @@ class Source:
     targets: np.ndarray
     weights: np.ndarray | None
     """None if they are all 1."""
+    errors: np.ndarray | None = None
+    """Each row's known standard deviation in the units of ``y``, if any row has one."""
+
+    @classmethod
+    def of(
+        cls,
+        inputs: np.ndarray,
+        columns: Sequence[Column],
+        targets: np.ndarray,
+        weights: np.ndarray,
+        errors: np.ndarray | None = None,
+    ) -> Source:
+        """Check and copy some rows. ``columns`` name the targets in errors."""
+        measured = ~np.isnan(targets) & (weights > 0)[:, None]
+        for column, values, usable in zip(columns, targets.T, measured.T, strict=True):
+            if np.isinf(values).any():
+                raise ValueError(
+                    f"{column.title} is infinite at row {np.isinf(values).argmax()}. Use NaN for "
+                    "a value that was not measured."
+                )
+            if not usable.any():
+                raise ValueError(
+                    f"{column.title} has no finite value to learn from: every row is NaN or has a "
+                    "weight of zero."
+                )
+        kept = measured.any(axis=1)
+        inputs, codes = distinct_rows(inputs if kept.all() else inputs[kept])
+        places = np.zeros(len(kept), np.min_scalar_type(len(inputs)))
+        places[kept] = codes
+        given = None if (weights == 1).all() else weights.copy()
+        known = errors.copy() if errors is not None and errors[kept].any() else None
+        return cls(inputs, places, np.array(targets), given, known)
+
+    @property
+    def measured(self) -> np.ndarray:
+        """Marks the targets that were used."""
+        return ~np.isnan(self.targets) & (self.row_weights > 0)[:, None]
+
+    def table(self, schema: Schema, roles: Roles) -> Table:
+        """Return the rows with no warp and no scaling."""
+        return tabulate(schema, roles, self, TargetMap.identity(), False)
+
+    def keeping(self, cells: np.ndarray) -> Source:
+        """Keep the targets at some cells, which are marked for each distinct row and output."""
+        targets = np.where(cells[self.rows] & self.measured, self.targets, np.nan)
+        kept = np.flatnonzero(~np.isnan(targets).all(axis=1))
+        used = np.bincount(self.rows[kept], minlength=len(self.inputs)) > 0
+        weights, errors = (own if own is None else own[kept] for own in (self.weights, self.errors))
+        rows = (np.cumsum(used) - 1)[self.rows[kept]]
+        return Source(self.inputs[used], rows, targets[kept], weights, errors)
 
     @property
     def row_weights(self) -> np.ndarray:
@@ -57,27 +104,16 @@ class Table:
     """The degrees of freedom in ``scatter`` that are evidence about the noise."""
     log_weight_change: float
     """The constant that pooling takes out of twice the log likelihood."""
-    least: float
-    """The smallest target, as it was given."""
-    rebuild: Callable[[float], Table] | None
-    """Makes the table again, from a Box-Cox power of the targets."""
-    long: tuple[int, np.ndarray] | None = None
-    """For a long table, the column that named the outputs (not in ``inputs``), and its values."""
+    source: Source
+    roles: Roles
     covariates: tuple[int, ...] = ()
-    """The columns that only the trend sees."""
+    """The columns that the kernel does not see."""
     uneven_noise: bool = False
     """Whether the weights hold a model of the noise, which a solver must then keep to."""
-    source: Source | None = None
 
     @property
     def n_outputs(self) -> int:
         return len(self.target_map.scale)
-
-    @property
-    def input_columns(self) -> list[Column]:
-        """The columns of ``inputs``."""
-        named = self.long[0] if self.long else None
-        return [column for j, column in enumerate(self.schema.columns) if j != named]
 
     @property
     def informative(self) -> bool:
@@ -96,15 +132,47 @@ class Table:
             inputs, self.outputs, self.values, self.weights, self.scatter, self.repeats
         )
 
-    def warped(self, power: float | None) -> Table:
-        """Settle the warp, and let go of the rows as they were given."""
-        table = self if power is None or self.rebuild is None else self.rebuild(power)
+    def cells(self, marks: np.ndarray) -> np.ndarray:
+        """Spread a value for each observation over the distinct rows and outputs."""
+        cells = np.zeros((len(self.inputs), self.n_outputs), marks.dtype)
+        cells[self.rows, self.outputs] = marks
+        return cells
+
+    def subset(self, keep: np.ndarray) -> Table:
+        """Keep the observations that are marked, under the same target map."""
+        if keep.all():
+            return self
+        source = self.source.keeping(self.cells(keep))
+        used = np.bincount(self.rows[keep], minlength=len(self.inputs)) > 0
+        names = ("outputs", "values", "weights", "scatter", "counts", "repeats")
         return replace(
-            table,
-            rebuild=None,
-            long=self.long,
-            source=None if self.long else table.source,
-            uneven_noise=self.uneven_noise,
+            self,
+            inputs=self.inputs[used],
+            rows=(np.cumsum(used) - 1)[self.rows[keep]],
+            source=source,
+            **{name: getattr(self, name)[keep] for name in names},
+        )
+
+    def mapped_by(self, target_map: TargetMap, weights: np.ndarray | None = None) -> Table:
+        """Return the table under another target map, and other weights for the given rows."""
+        ours = self.target_map
+        same_warp = ours.power == target_map.power and np.array_equal(ours.bend, target_map.bend)  # type: ignore[arg-type]
+        if same_warp and weights is None:
+            return self.normalised_by(target_map)
+        table = tabulate(self.schema, self.roles, self.source, target_map, False, weights)
+        return replace(table.normalised_by(target_map), uneven_noise=self.uneven_noise)
+
+    def rescaling(self, warp: TargetMap, normalize: bool) -> TargetMap:
+        """Return a map with the offset and the scale that these rows have under its warp."""
+        return tabulate(self.schema, self.roles, self.source, warp, normalize).target_map
+
+    def reweighted(self, factors: np.ndarray) -> Table:
+        """Multiply the weight of each observation, and so of every row that it pools."""
+        return replace(
+            self,
+            weights=self.weights * factors,
+            scatter=self.scatter * factors,
+            log_weight_change=self.log_weight_change + np.log(factors) @ (self.counts - 1),
         )
 
     def normalised_by(self, target_map: TargetMap) -> Table:
@@ -114,25 +182,12 @@ class Table:
         values = self.values * ratios + shifts
         return replace(self, target_map=target_map, values=values, scatter=self.scatter * ratios**2)
 
-    def with_schema(self, schema: Schema) -> Table:
-        """Return the table with its labels numbered, and its longitudes cut, as in another."""
-        kinds = [[(c.name, c.kind) for c in own.columns] for own in (self.schema, schema)]
-        if [kind for _, kind in kinds[0]] != [kind for _, kind in kinds[1]] or (
-            self.schema.names and schema.names and kinds[0] != kinds[1]
-        ):
-            raise ValueError(f"X has the columns {kinds[0]}, but the model has {kinds[1]}.")
-        inputs = self.inputs.copy()
-        for j in schema.labelled:
-            names = np.array(self.schema.columns[j].labels, dtype=object)
-            codes = read_column(schema.columns[j], RawColumn(names))[1]
-            inputs[:, j] = codes[inputs[:, j].astype(int)]
-        place_on_globe(schema.columns, inputs)
-        source = self.source and replace(self.source, inputs=inputs)
-        return replace(self, schema=schema, inputs=inputs, source=source)
-
     def pooled_over_covariates(self) -> Table:
-        """Pool the observations that differ only in columns that the kernel does not see."""
-        if not self.covariates:
+        """Pool the observations that differ only in columns that the kernel does not see.
+
+        Filling a hole can make two rows the same as well.
+        """
+        if not self.covariates and not np.isnan(self.source.inputs).any():
             return self
         places = Keys.of_rows(np.delete(self.inputs, self.covariates, axis=1))
         keys = Keys(places.codes[self.rows], places.count).join(Keys(self.outputs, self.n_outputs))
@@ -154,145 +209,57 @@ class Table:
         """Return `observations` with copies counted as repeats, as the reported likelihood does."""
         return replace(self.observations(), repeats=self.counts - 1)
 
-    def mute_constant_outputs(self) -> Table:
+    @property
+    def constant_outputs(self) -> np.ndarray:
+        """Marks the outputs that never vary, if some other does."""
+        first = self.values[np.unique(self.outputs, return_index=True)[1]]
+        moves = np.bincount(self.outputs, np.abs(self.values - first[self.outputs]) + self.scatter)
+        constant = (moves == 0) & (np.bincount(self.outputs) > 1)
+        return constant & (not constant.all())
+
+    def muted(self, constant: np.ndarray) -> Table:
         """Keep outputs that never vary from steering what is learned for the rest.
 
-        Each keeps one observation of negligible weight, on a scale so small that it is
-        predicted as its constant.
+        Each keeps one observation of negligible weight.
         """
-        moves = np.bincount(self.outputs, np.abs(self.values) + self.scatter)
-        constant = (moves == 0) & (np.bincount(self.outputs) > 1)
-        if constant.all() or not constant.any():
+        if not constant.any():
             return self
-        muted = constant[self.outputs]
-        keep = ~muted
+        keep = ~constant[self.outputs]
         keep[np.unique(self.outputs, return_index=True)[1]] = True
-        used, rows = np.unique(self.rows[keep], return_inverse=True)
-        size = np.where(self.target_map.offset == 0, 1.0, np.abs(self.target_map.offset))
+        table = self.subset(keep)
+        muted = constant[table.outputs]
         return replace(
-            self,
-            target_map=replace(
-                self.target_map, scale=np.where(constant, 1e-9 * size, self.target_map.scale)
-            ),
-            inputs=self.inputs[used],
-            rows=rows,
-            outputs=self.outputs[keep],
-            values=self.values[keep],
-            weights=np.where(muted, 1e-6 * self.weights.min(), self.weights)[keep],
-            scatter=self.scatter[keep],
-            counts=np.where(muted, 1, self.counts)[keep],
-            repeats=np.where(muted, 0, self.repeats)[keep],
+            table,
+            weights=np.where(muted, 1e-6 * self.weights.min(), table.weights),
+            scatter=np.where(muted, 0.0, table.scatter),
+            counts=np.where(muted, 1, table.counts),
+            repeats=np.where(muted, 0, table.repeats),
         )
 
 
-def read_table(
-    X: Any, y: Any, sample_weight: Any, *, normalize: bool, owner: str, globe: bool = False
-) -> Table:
-    if y is None:
-        raise ValueError(f"{owner} requires y to be passed, but the target y is None.")
-    schema, inputs = read_inputs(X)
-    if globe:
-        schema = Schema(mark_globe(schema.columns, inputs))
-        place_on_globe(schema.columns, inputs)
-    columns, targets = read_numbers(y, "y")
-    require_length(targets, len(inputs), "y")
-    weights = read_weights(sample_weight, len(inputs))
-    targets = targets.reshape(len(inputs), -1)
-    return build_table(schema, inputs, columns, targets, weights, normalize)
-
-
-def read_long_table(
-    X: Any, y: Any, sample_weight: Any, output_column: Any, normalize: bool
-) -> Table:
-    """Read a table with one target, in which a column says which output each row is."""
-    schema, inputs = read_inputs(X)
-    position = schema.position(output_column, "output_column")
-    values = read_numbers(y, "y")[1]
-    require_length(values, len(inputs), "y")
-    if values.size != len(inputs) or inputs.shape[1] == 1:
-        raise ValueError(
-            "With output_column, y must be one column, and X needs another column too."
-        )
-    levels, outputs = np.unique(inputs[:, position], return_inverse=True)
-    if len(levels) > thresholds.MOST_OUTPUTS:
-        raise ValueError(
-            f"output_column has {len(levels):,} values, and {thresholds.MOST_OUTPUTS} is the most."
-        )
-    targets = np.full((len(inputs), len(levels)), np.nan)
-    targets[np.arange(len(inputs)), outputs] = values.ravel()
-    names = as_given(schema.columns[position], levels).tolist()
-    columns = [Column("", "number", owner=f"Output {name!r}") for name in names]
-    weights = read_weights(sample_weight, len(inputs))
-    inputs = np.delete(inputs, position, axis=1)
-    return replace(
-        build_table(schema, inputs, columns, targets, weights, normalize), long=(position, levels)
-    )
-
-
-def require_length(values: np.ndarray, n_rows: int, what: str) -> None:
-    if len(values) != n_rows:
-        raise ValueError(
-            f"Found input variables with inconsistent numbers of samples: X has {n_rows} rows "
-            f"and {what} has {len(values)}."
-        )
-
-
-def read_weights(sample_weight: Any, n_rows: int) -> np.ndarray:
-    if sample_weight is None or np.isscalar(sample_weight):
-        sample_weight = np.full(n_rows, 1.0 if sample_weight is None else sample_weight)
-    weights = read_numbers(sample_weight, "sample_weight")[1]
-    if weights.ndim != 1:
-        raise ValueError(f"sample_weight needs one number per row, but has shape {weights.shape}.")
-    require_length(weights, n_rows, "sample_weight")
-    bad = ~np.isfinite(weights) | (weights < 0)
-    if bad.any():
-        raise ValueError(
-            f"sample_weight is {weights[bad][0]} at row {bad.argmax()}. Weights must be finite "
-            "and not negative."
-        )
-    if not weights.any():
-        raise ValueError("Every sample_weight is zero. At least one weight must be non-zero.")
-    return weights
-
-
-def build_table(
+def tabulate(
     schema: Schema,
-    inputs: np.ndarray,
-    columns: list[Column],
-    targets: np.ndarray,
-    weights: np.ndarray,
+    roles: Roles,
+    source: Source,
+    warp: TargetMap,
     normalize: bool,
-    power: float | None = None,
+    weights: np.ndarray | None = None,
 ) -> Table:
-    """Warp, pool and normalise a matrix of targets, whose ``columns`` name it in errors."""
-    rebuild = partial(build_table, schema, inputs, columns, targets, weights, normalize)
-    measured = ~np.isnan(targets) & (weights > 0)[:, None]
-    for column, values, usable in zip(columns, targets.T, measured.T, strict=True):
-        if np.isinf(values).any():
-            raise ValueError(
-                f"{column.title} is infinite at row {np.isinf(values).argmax()}. Use NaN for a "
-                "value that was not measured."
-            )
-        if not usable.any():
-            raise ValueError(
-                f"{column.title} has no finite value to learn from: every row is NaN or has a "
-                "weight of zero."
-            )
-        require_warpable(values[usable], power, column.title)
-    given = np.array(targets), None if (weights == 1).all() else weights.copy()
-    kept = measured.any(axis=1)
-    if not kept.all():
-        inputs, targets, weights, measured = (a[kept] for a in (inputs, targets, weights, measured))
-    inputs, codes = distinct_rows(inputs)
-    places = np.zeros(len(kept), np.min_scalar_type(len(inputs)))
-    places[kept] = codes
-    source, outputs = np.nonzero(measured)
-    cells = codes[source] * len(columns) + outputs
-    least = float(targets[measured].min())
-    values = box_cox(targets[measured], power)
-    weights = weights[source]
+    """Warp, pool and normalise the given rows. The map's own offset and scale are not used.
+
+    ``weights`` stand in for the rows' own.
+    """
+    n_outputs = source.targets.shape[1]
+    measured = source.measured
+    targets = np.where(measured, source.targets, np.nan)
+    warp.require_warpable(targets)
+    given, outputs = np.nonzero(measured)
+    cells = source.rows[given].astype(np.intp) * n_outputs + outputs
+    values = warp.bent(targets)[measured]
+    weights = (source.row_weights if weights is None else weights)[given]
+
     # Sums run in one order whatever the order of the rows, so that results are identical.
-    distinct = len(columns) * len(inputs) >= len(cells) and np.bincount(cells).max() == 1
+    distinct = n_outputs * len(source.inputs) >= len(cells) and np.bincount(cells).max() == 1
     order = np.argsort(cells) if distinct else np.lexsort((weights, values, cells))
     cells = cells[order]
     values = values[order]
@@ -310,13 +277,14 @@ def build_table(
     # Equal targets at one input are copies of a row, unless other targets there, or most repeats
     # elsewhere, vary. Counting copies as evidence would drive the noise to zero.
     chance_ties = 2 * (counts - 1) @ varies > np.sum(counts - 1)
-    rows, outputs = np.divmod(cells[starts], len(columns))
+    rows, outputs = np.divmod(cells[starts], n_outputs)
     means = values[starts] + mean_rise
-    target_map = replace(_target_map(outputs, means, totals, scatter, normalize), power=power)
+    offset, scale = centre_and_spread(outputs, means, totals, scatter, normalize)
+    target_map = replace(warp, offset=offset, scale=scale, flat=n_outputs == 1)
     return Table(
         schema,
         target_map,
-        inputs,
+        source.inputs,
         rows,
         outputs,
         (means - target_map.offset[outputs]) / target_map.scale[outputs],
@@ -325,19 +293,18 @@ def build_table(
         counts,
         (counts - 1) * (varies | chance_ties),
         float(np.log(weights).sum() - np.log(totals).sum()),
-        least,
-        rebuild,
-        source=Source(inputs, places, *given),
+        source,
+        roles,
     )
 
 
-def _target_map(
+def centre_and_spread(
     outputs: np.ndarray,
     means: np.ndarray,
     weights: np.ndarray,
     scatter: np.ndarray,
     normalize: bool,
-) -> TargetMap:
+) -> tuple[np.ndarray, np.ndarray]:
     totals = np.bincount(outputs, weights)
     offset = np.zeros(len(totals))
     scale = np.ones(len(totals))
@@ -347,7 +314,7 @@ def _target_map(
         squares = weights * (means - offset[outputs]) ** 2 + scatter
         spread = np.sqrt(np.bincount(outputs, squares) / totals)
         scale = usable_spread(spread, offset)
-    return TargetMap(offset, scale, len(totals) == 1)
+    return offset, scale
 
 
 def usable_spread(spread: np.ndarray, offset: np.ndarray) -> np.ndarray:

@@ -11,6 +11,10 @@ from scipy import special
 
 NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
 WEIGHTS = WEIGHTS / WEIGHTS.sum()
+SCORES = np.linspace(-4, 4, 33)
+"""The normal scores at which the shape of the errors is tabulated."""
+SCORE_WEIGHTS = np.exp(-(SCORES**2) / 2) / np.exp(-(SCORES**2) / 2).sum()
+NO_LIMITS = (-np.inf, np.inf)
 
 
 def box_cox(y: np.ndarray, power: float | None) -> np.ndarray:
@@ -35,7 +39,7 @@ def require_warpable(y: np.ndarray, power: float | None, title: str = "y") -> No
 
 @dataclass(frozen=True)
 class TargetMap:
-    """``box_cox(y) = offset + scale · z`` for each output: the only way out to the user's units.
+    """``warp(y) = offset + scale · z`` for each output: the only way out to the user's units.
 
     The outputs run along the last axis of every array.
     """
@@ -45,6 +49,15 @@ class TargetMap:
     flat: bool
     """Whether predictions have one dimension, as they do for a single output."""
     power: float | None = None
+    bend: np.ndarray | None = None
+    """Two rows: for each output, the values of ``y`` past which the warp goes straight on.
+
+    Such a warp takes any value, and cannot turn a wide error bar into a wild mean.
+    """
+    limits: tuple[float, float] = NO_LIMITS
+    """No mean, quantile or draw lies outside them."""
+    shape: np.ndarray | None = None
+    """A standardised error's quantiles at `SCORES`, unless they are the normal ones."""
 
     @classmethod
     def identity(cls, power: float | None = None) -> TargetMap:
@@ -55,30 +68,79 @@ class TargetMap:
         return self.power is not None
 
     @property
+    def is_normal(self) -> bool:
+        """Whether an interval is the mean, give or take so many standard deviations."""
+        return not self.warped and self.shape is None and self.limits == NO_LIMITS
+
+    @property
     def warp(self) -> float | str | None:
         """The power, as the ``warp`` argument spells it."""
         return "log" if self.power == 0 else self.power
 
+    def require_warpable(self, y: np.ndarray, title: str = "y") -> None:
+        require_warpable(y, self.power if self.bend is None else None, title)
+
+    def bent(self, y: np.ndarray) -> np.ndarray:
+        """Return ``warp(y)``."""
+        if self.bend is None or self.power is None:
+            return box_cox(y, self.power)
+        inside = np.clip(y, *self.bend)
+        return box_cox(inside, self.power) + (y - inside) * inside ** (self.power - 1)
+
+    def slope(self, y: np.ndarray) -> np.ndarray:
+        """Return the derivative of `to_model`."""
+        if self.power is None:
+            return np.ones_like(y) / self.scale
+        return (y if self.bend is None else np.clip(y, *self.bend)) ** (self.power - 1) / self.scale
+
     def to_model(self, y: np.ndarray) -> np.ndarray:
         """Keep the precision of ``y``, which may be a huge array in single precision."""
-        return (box_cox(y, self.power) - self.offset.astype(y.dtype)) / self.scale.astype(y.dtype)
+        return (self.bent(y) - self.offset.astype(y.dtype)) / self.scale.astype(y.dtype)
 
     def to_user(self, z: np.ndarray) -> np.ndarray:
-        """Undo `to_model`. Under a warp, all that lies below the image of zero becomes zero."""
-        values = self.offset + self.scale * z
+        """Undo `to_model`, within the limits. A warp with no bend never goes below zero."""
+        return self._limited(self._unbent(self.offset + self.scale * z))
+
+    def _limited(self, y: np.ndarray) -> np.ndarray:
+        return y if self.limits == NO_LIMITS else np.clip(y, *self.limits)
+
+    def _unbent(self, values: np.ndarray) -> np.ndarray:
         if self.power is None:
             return values
+        inside = values if self.bend is None else np.clip(values, *box_cox(self.bend, self.power))
         if self.power == 0:
-            return np.exp(np.minimum(values, 300))
-        return np.maximum(self.power * values + 1, 0) ** (1 / self.power)
+            y = np.exp(np.minimum(inside, 300))
+        else:
+            y = np.maximum(self.power * inside + 1, 0) ** (1 / self.power)
+        return y if self.bend is None else y + (values - inside) * y ** (1 - self.power)
+
+    @property
+    def _is_lognormal(self) -> bool:
+        plain = self.bend is None and self.shape is None
+        return self.power == 0 and plain and self.limits == NO_LIMITS
+
+    def shaped_scores(self, scores: np.ndarray) -> np.ndarray:
+        """Return the standardised errors that have these normal scores."""
+        return scores if self.shape is None else _along(scores, SCORES, self.shape)
+
+    def _average(
+        self, function: Callable[[np.ndarray], np.ndarray], mean: np.ndarray, variance: np.ndarray
+    ) -> np.ndarray:
+        """Average a function over the distribution of an error, by quadrature."""
+        spread = np.sqrt(variance)
+        rule = (NODES, WEIGHTS) if self.shape is None else (self.shape, SCORE_WEIGHTS)
+        terms = (
+            weight * function(mean + node * spread) for node, weight in zip(*rule, strict=True)
+        )
+        return np.asarray(sum(terms))
 
     def expected(self, z: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        """Return the mean of ``y``, if ``z`` has normal noise of this variance."""
+        """Return the mean of ``y``, if ``z`` has errors of this variance."""
         if not self.warped:
             return self.to_user(z)
-        if self.power == 0:
+        if self._is_lognormal:
             return self.to_user(z + self.scale * variance / 2)
-        return _average(self.to_user, z, variance)
+        return self._limited(self._average(self.to_user, z, variance))
 
     def moments(
         self, mean: np.ndarray, variance: np.ndarray | None, left_out: np.ndarray | None = None
@@ -92,33 +154,39 @@ class TargetMap:
         if not self.warped:
             return [self.to_user(mean), self.scale * np.sqrt(variance)]
         centre = self.expected(mean, variance if left_out is None else variance + left_out)
-        if self.power == 0:
+        if self._is_lognormal:
             return [centre, centre * np.sqrt(np.expm1(np.minimum(self.scale**2 * variance, 300)))]
         value = self.to_user if left_out is None else partial(self.expected, variance=left_out)
-        squares = _average(lambda z: (value(z) - centre) ** 2, mean, variance)
-        return [centre, np.sqrt(squares + np.finfo(float).tiny)]
+        squares = self._average(lambda z: (value(z) - centre) ** 2, mean, variance)
+        # Where all of the distribution lies past a limit, the doubt is of whether it does.
+        doubt = 0.0 if self.bend is None else 1e-6 * variance / self.slope(centre) ** 2
+        return [centre, np.sqrt(squares + doubt + np.finfo(float).tiny)]
 
     def log_density(self, y: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        """Return the log density of ``y`` under a warp, or the log probability of a zero."""
-        assert self.power is not None
-        positive = np.where(y <= 0, 1.0, y)
-        scores = (self.to_model(positive) - mean) / np.sqrt(variance)
-        density = -(scores**2 + np.log(2 * np.pi * variance * self.scale**2)) / 2
-        density += (self.power - 1) * np.log(positive)
-        at_zero = -np.inf
-        if self.power > 0:
-            at_zero = special.log_ndtr((self.to_model(0 * positive) - mean) / np.sqrt(variance))
-        return np.where(y == 0, at_zero, np.where(y < 0, -np.inf, density))
+        """Return the log density of ``y``, or at a limit the log probability of reaching it."""
+        low, high = self.limits
+        if self.warped and self.bend is None:
+            low = max(low, 0.0)
+        inside = np.clip(y, low, high)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            errors = (self.to_model(inside) - mean) / np.sqrt(variance)
+            slopes = self.slope(inside) / np.sqrt(variance)
+            scores = errors
+            if self.shape is not None:
+                scores = _along(errors, self.shape, SCORES)
+                slopes = slopes * (_along(errors + 1e-6, self.shape, SCORES) - scores) / 1e-6
+            density = np.log(slopes) - (scores**2 + np.log(2 * np.pi)) / 2
+        density = np.where(y == low, special.log_ndtr(scores), density)
+        density = np.where(y == high, special.log_ndtr(-scores), density)
+        return np.where((y < low) | (y > high), -np.inf, density)
 
     def shaped(self, values: np.ndarray) -> np.ndarray:
         """Drop the axis of the outputs if there is only one."""
         return values[..., 0] if self.flat else values
 
 
-def _average(
-    function: Callable[[np.ndarray], np.ndarray], mean: np.ndarray, variance: np.ndarray
-) -> np.ndarray:
-    """Average a function over a normal distribution, by Gauss-Hermite quadrature."""
-    spread = np.sqrt(variance)
-    pairs = zip(NODES, WEIGHTS, strict=True)
-    return np.asarray(sum(weight * function(mean + node * spread) for node, weight in pairs))
+def _along(x: np.ndarray, known: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Interpolate a rising table, and go straight on past its ends."""
+    slopes = np.diff(values) / np.diff(known)
+    below = np.minimum(x - known[0], 0) * slopes[0]
+    return np.interp(x, known, values) + below + np.maximum(x - known[-1], 0) * slopes[-1]

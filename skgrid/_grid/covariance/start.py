@@ -32,9 +32,9 @@ from ..._model.defaults import (
 from ..._model.given import split_by_factor, terms_of_sum, without_amplitude
 from ..._model.seasons import Seasons, with_seasons
 from ..._tables.columns import Column
+from ..._tables.factors import series_factor
 from ..._tables.schema import Schema
 from ...kernels import AlongFactor, Coregional, Nugget, OnColumns
-from ..data.factors import series_factor
 from ..data.grid import Grid
 from .model import AMPLITUDE_BOUNDS, GridModel
 

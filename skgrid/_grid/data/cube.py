@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from typing import Any
 
@@ -13,10 +13,11 @@ import numpy as np
 from ..._linalg.chunked import by_rows, is_dask
 from ..._plan import thresholds
 from ..._tables.cf import decoded, is_labelled
-from ..._tables.columns import Column, read_column
-from ..._tables.frames import as_array, single_column
+from ..._tables.columns import Column, as_given, read_column
+from ..._tables.frames import RawColumn, as_array, single_column
+from ..._tables.roles import Roles
 from ..._tables.schema import Schema
-from ..._tables.table import usable_spread
+from ..._tables.table import Source, Table, tabulate, usable_spread
 from ..._tables.targets import TargetMap, box_cox, require_warpable
 from .grid import Grid
 from .slabs import filled, slab_rows, sum_over_slabs
@@ -212,6 +213,30 @@ class Cube:
             np.zeros(count, dtype=np.int8),
         )
         return whole.subset(slice(None))
+
+    def axes_in(self, schema: Schema) -> list[np.ndarray]:
+        """Return the axes with their labels numbered as in another schema."""
+        pairs = zip(self.schema.columns, schema.columns, self.axes, strict=True)
+        return [
+            read_column(theirs, RawColumn(as_given(ours, axis).astype(object)))[1]
+            if ours.labels
+            else axis
+            for ours, theirs, axis in pairs
+        ]
+
+    def table(self, normalize: bool, fitted: Schema | None = None) -> Table:
+        """Return the observed cells as rows, read as a model with a ``fitted`` schema would."""
+        self.survey(True)
+        kinds = [
+            [column.kind for column in own.columns] for own in (self.schema, fitted or self.schema)
+        ]
+        if kinds[0] != kinds[1]:
+            raise ValueError(f"Y has axes of {kinds[0]}, but the model has {kinds[1]}.")
+        schema = fitted or self.schema
+        grid = replace(self, axes=self.axes_in(schema)).grid(TargetMap.identity())
+        inputs = grid.columns(range(len(self.axes)))
+        source = Source(inputs, np.arange(len(grid)), grid.values[:, None].astype(float), None)
+        return tabulate(schema, Roles.of(schema, inputs), source, TargetMap.identity(), normalize)
 
     def outline(self) -> Grid:
         """Return a grid with the axes as they were given, and one nominal cell."""

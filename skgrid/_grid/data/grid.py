@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._linalg.caching import cached_property
-from ..._tables.keys import Keys, members_of
+from ..._tables.keys import Keys, distinct_rows, members_of
+from ..._tables.table import Table
 from .cells import Cells
 from .tiles import Tiles
 
@@ -87,3 +88,16 @@ class Grid(Cells):
         uncertain = np.ones(self.size, dtype=bool)
         uncertain[self.flat[self.excess == 0]] = False
         return Tiles.of(uncertain.reshape(self.shape), [x.shape[1] == 1 for x in self.levels])
+
+
+def place_on_grid(table: Table, factors: list[list[int]]) -> tuple[Grid, np.ndarray]:
+    """Return the observations as cells, and each cell's place in the table."""
+    axes = [distinct_rows(table.inputs[:, columns]) for columns in factors]
+    levels = [levels for levels, _ in axes]
+    cells = [codes[table.rows] for _, codes in axes]
+    if table.n_outputs > 1:
+        levels.append(np.arange(table.n_outputs, dtype=float)[:, None])
+        cells.append(table.outputs)
+    order = Keys.joined(Keys(c, len(x)) for c, x in zip(cells, levels, strict=True)).examples()
+    data = (part[order] for part in (table.values, table.weights, table.scatter, table.repeats))
+    return Grid(tuple(levels), tuple(codes[order] for codes in cells), factors, *data), order

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Self
@@ -10,30 +11,36 @@ import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 from sklearn.utils.validation import check_is_fitted
 
-from ..._base.arguments import AUTO, BOOLEAN, COUNT, one_of
+from ..._base.arguments import AUTO, BOOLEAN, COUNT, limits_from, one_of
 from ..._base.estimator import on_device
-from ..._base.regressor import explain_failures
+from ..._base.fitting import explain_failures
 from ..._inference.posterior import Posterior
-from ..._inference.warping import power_from
 from ..._linalg.chunked import is_dask
+from ..._model.defaults import needs_all_columns
 from ..._plan import thresholds
 from ..._plan.choose import require_streamable
 from ..._plan.memory import require_memory
 from ..._plan.plan import Plan
+from ..._recipe.core import Core, Solution
+from ..._recipe.recipe import Fit, Recipe
+from ..._recipe.request import Method
+from ..._recipe.warps import power_from
 from ..._tables.cf import as_standard_error
-from ..._tables.columns import Column, as_given
-from ..._tables.table import Table, build_table
-from ..._tables.targets import TargetMap
+from ..._tables.columns import as_given
+from ..._tables.roles import Roles
+from ..._tables.table import Table
 from ..covariance.model import GridModel
 from ..covariance.start import is_sum_of_products, smooth_start
-from ..data.cube import Cube, Survey, read_axes, relabel
+from ..data.cube import Cube, read_axes, relabel
+from ..data.lattice import is_even
 from ..data.slabs import gap_bits
 from ..learning.parts import stages_of_cube
+from ..learning.quick import choose_smoothness
 from ..posterior.whole_grid import predict_on_grid
-from ..streaming.solver import Core, StreamedSolver
+from ..streaming import solver as streaming
+from .cores import GridCore, StreamedCore
 from .problem import Problem
-from .product_or_joint import choose_model
-from .regressor import GridRegressor
+from .regressor import GridRegressor, Setting
 from .streaming_rules import StreamingRules
 
 
@@ -152,6 +159,16 @@ class GappyGridGP(GridRegressor):
         "variance": [one_of("auto", "exact", "sampled", "nystrom")],
         "logdet": [one_of("auto", "lanczos", "nystrom")],
     }
+    _method_arguments: ClassVar[dict[str, Any]] = GridRegressor._method_arguments | {
+        "separable": "auto",
+        "preconditioner": "auto",
+        "logdet": "auto",
+    }
+    kernel_: Any
+    separable_: bool
+    factors_: list[list[Any]]
+    _array: dict[str, Any]
+    """The "axes" that `predict_grid` takes by default, and the "labels" of a DataArray."""
 
     def __init__(
         self,
@@ -178,6 +195,7 @@ class GappyGridGP(GridRegressor):
         n_jobs: int | None = None,
         random_state: Any = 0,
         verbose: int = 0,
+        y_range: tuple[float | None, float | None] | None = None,
     ) -> None:
         self.kernel = kernel
         self.separable = separable
@@ -201,6 +219,7 @@ class GappyGridGP(GridRegressor):
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
+        self.y_range = y_range
 
     @on_device
     def fit_grid(self, Y: Any, axes: Any = None) -> Self:
@@ -220,29 +239,23 @@ class GappyGridGP(GridRegressor):
         self
         """
         cube = Cube.of(Y, axes)
-        if str(self.trend) not in ("auto", "None") or self.noise_model == "varying":
-            return self._fit_as_table(cube)
         rules = StreamingRules(self._asked_plan, self.kernel, self.separable, self.seasons)
+        needs_rows = str(self.trend) not in ("auto", "None") or self.noise_model == "varying"
+        needs_rows = needs_rows or self._held is not None
         from_file = is_dask(cube.values) and getattr(Y, "chunks", None) is None
-        if from_file and not (rules.allow(cube) and self.device == "cpu"):
-            cube = Cube.of(Y.compute(), axes)
         large = is_dask(cube.values) or cube.size > thresholds.STREAM_FROM_CELLS
-        streamed = large and rules.settle(cube, self.device)
-        survey = cube.survey(self.normalize_y, self._power_of_cube(cube, streamed))
-        grid = cube.outline() if streamed else cube.grid(survey.target_map)
-        problem = Problem(cube.schema, grid, survey.unit, streamed or len(grid) > 1, grid.repeats)
+        if needs_rows and large:
+            advice = "With trend=None and noise_model='constant' it can be streamed."
+            require_memory(300.0 * cube.size, f"A grid of {cube.size:,} cells", advice)
+        if needs_rows or (from_file and not (rules.allow(cube) and self.device == "cpu")):
+            cube = replace(cube, values=cube.values.compute()) if is_dask(cube.values) else cube
+            large = cube.size > thresholds.STREAM_FROM_CELLS and not needs_rows
         with explain_failures():
-            if streamed:
-                fitted, posterior = self._stream(problem, cube, survey)
+            if large and rules.settle(cube, self.device):
+                self._take(self._stream(cube))
             else:
-                fitted, posterior = self._solve(problem, cube.axes)
-        fitted["_state"] |= {
-            "target_map": survey.target_map,
-            "likelihood_offset": 0.0,
-            "axes": cube.axes,
-            "labels": cube.labels,
-        }
-        self._adopt(cube.schema, fitted, posterior)
+                self._fit_table(cube.table(self.normalize_y, self._held and self._held.schema))
+        self._array = {"axes": cube.axes_in(self._fit.schema), "labels": cube.labels}
         return self
 
     @on_device
@@ -269,15 +282,17 @@ class GappyGridGP(GridRegressor):
             array as a Dask array.
         """
         check_is_fitted(self)
-        state = self._state
-        columns = state["schema"].columns
+        state = self._array
+        columns = self._fit.schema.columns
+        if sum(map(len, self.factors_)) < len(columns):
+            raise ValueError("This model has covariates, which are no axes of a grid. Use predict.")
         defaults = [as_given(*pair) for pair in zip(columns, state["axes"], strict=True)]
         _, numbers, given = read_axes(columns, axes, defaults)
         numbers = [
             own if a is old else x
             for x, own, a, old in zip(numbers, state["axes"], given, defaults, strict=True)
         ]
-        target_map = state["target_map"]
+        target_map = self._target_map
         results = predict_on_grid(self._posterior, numbers, target_map, return_std, include_noise)
         if state["labels"] is not None:
             import xarray
@@ -293,105 +308,120 @@ class GappyGridGP(GridRegressor):
         options = {"preconditioner": self.preconditioner, "rank": self.rank, "logdet": self.logdet}
         return replace(super()._asked_plan(), **options)  # type: ignore[arg-type]
 
-    def _power_of_cube(self, cube: Cube, streamed: bool) -> float | None:
-        """Settle the warp as for the array's table. "auto" leaves a streamed array as it is."""
-        if self.warp != "auto":
-            return power_from(self.warp)
-        if streamed or not self._searching or cube.survey(True).least < 0:
-            return None
-        return self._power(_table_of(cube, True))
-
-    def _fit_as_table(self, cube: Cube) -> Self:
-        """A trend and varying noise are found on rows, so such an array is not streamed."""
-        advice = "With trend=None and noise_model='constant' it can be streamed."
-        require_memory(300.0 * cube.size, f"A grid of {cube.size:,} cells", advice)
-        cube = replace(cube, values=cube.values.compute()) if is_dask(cube.values) else cube
-        cube.survey(True)
-        self._fit_table(_table_of(cube, self.normalize_y))
-        self._state |= {"axes": cube.axes, "labels": cube.labels}
+    def _take(self, fit: Fit) -> Self:
+        super()._take(fit)
+        if not self.separable_ and len(self.kernel_) == 1:
+            self.kernel_ = self.kernel_[0]
+        if fit.source is not None:
+            self._array = {"axes": [np.unique(x) for x in fit.source.inputs.T], "labels": None}
         return self
 
-    def _fit(self, table: Table) -> tuple[dict[str, Any], Posterior]:
-        problem = Problem.of(table, [[j] for j in range(len(table.schema.columns))])
-        axes = [levels[:, 0] for levels in problem.grid.levels[: len(problem.grid.factors)]]
-        fitted, posterior = self._solve(problem, axes)
-        fitted["_state"] |= {"axes": axes, "labels": None}
-        return fitted, posterior
+    def update(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        check_is_fitted(self)
+        old = self._array
+        super().update(X, y, sample_weight)
+        # An array keeps its axes and its labels for as long as the rows lie on them.
+        if all(np.isin(*pair).all() for pair in zip(self._array["axes"], old["axes"], strict=True)):
+            self._array = old
+        return self
 
-    def _is_joint(self, state: dict[str, Any]) -> bool:
-        return len(state["factors"]) < len(state["schema"].columns)
+    update.__doc__ = GridRegressor.update.__doc__
 
-    def _condition_on(self, table: Table, old: dict[str, Any]) -> tuple[dict[str, Any], Posterior]:
-        fitted, posterior = super()._condition_on(table, old)
-        axes = [np.unique(column) for column in table.inputs.T]
-        pairs = zip(axes, old.get("axes", axes), strict=True)
-        same = "axes" in old and all(np.isin(new, known).all() for new, known in pairs)
-        fitted["_state"] |= {
-            "axes": old["axes"] if same else axes,
-            "labels": old["labels"] if same else None,
-        }
-        return _finish(fitted, not self._is_joint(old)), posterior
+    def _methods(self, table: Table) -> Sequence[Method]:
+        columns = table.schema.columns
+        roles = table.roles
+        covariates = roles.covariates if self._searching and str(self.trend) == "auto" else ()
+        axes = [j for j, column in enumerate(columns) if j not in covariates and not column.key]
+        setting = self._setting(table, [[j] for j in axes], covariates)
+        levels = [np.unique(column) for column in roles.filled(table.inputs)[:, axes].T]
+        pairs = zip(axes, levels, strict=True)
+        uneven = [columns[j] for j, x in pairs if columns[j].kind == "label" or not is_even(x)]
+        lattice = partial(self._learn_lattice, replace(setting, factors=[axes]))
+        joint = Method("one kernel on the lattice", lattice, None, covariates, even_noise=True)
+        product = self._product_method(table, setting, None)
+        if not isinstance(self.separable, str):
+            if uneven and not self.separable:
+                raise ValueError(
+                    f"{uneven[0].title} is not evenly spaced, and separable=False needs evenly "
+                    "spaced numbers or dates on every axis. Use separable=True."
+                )
+            return [product if self.separable else joint]
+        if needs_all_columns(self.kernel, len(axes)):
+            return [joint]
+        methods = [product]
+        if not uneven and not setting.seasons and self._suits_lattice(table, levels, setting.plan):
+            quick = partial(self._quick_lattice, replace(setting, factors=[axes]))
+            methods.append(replace(joint, quick=product.quick and quick))
+        timed = roles.time is not None and (columns[roles.time].kind != "number" or setting.seasons)
+        panel = self._panel_method(table, setting, False) if timed else None
+        return methods + ([panel] if panel else [])
 
-    def _solve(self, problem: Problem, axes: list[np.ndarray]) -> tuple[dict[str, Any], Posterior]:
-        plan = self._asked_plan()
-        problem = self._with_seasons(problem)
-        dated = (
-            problem.time is not None and problem.schema.columns[problem.time[1]].kind != "number"
+    def _suits_lattice(self, table: Table, levels: Sequence[np.ndarray], plan: Plan) -> bool:
+        """Say whether one kernel on the whole lattice is worth its trial."""
+        size = np.prod([float(len(axis)) for axis in levels])
+        sized = (
+            len(table.values) >= thresholds.FEWEST_FOR_TRIAL
+            and size <= thresholds.MOST_CELLS_FOR_TRIAL
         )
-        if (dated or problem.seasons) and self._searching and isinstance(self.separable, str):
-            panel = self._as_panel(problem, self._start(problem, None, "auto"), plan, "auto")
-            if panel is not None:
-                return _finish(panel[0], True), panel[1]
-        problem, start, joint = choose_model(
-            problem,
-            axes,
-            plan,
-            partial(self._start, kernel=self.kernel),
-            kernel=self.kernel,
-            separable=self.separable,
-            optimizing=self.optimizer is not None,
-        )
-        plan = self._settle(plan, problem, start, joint)
-        start, plan = self._allow_for_holes(problem, start, plan)
-        model, learner = self._learn(problem, start, plan)
-        fitted, posterior = self._condition(problem, model, learner, plan)
-        return _finish(fitted, not joint), posterior
+        solvable = plan.solver in ("auto", "ignore", "dense") and not plan.needs_spectrum
+        spread = sum(len(axis) >= 8 for axis in levels) > 1 and len(table.inputs) > size / 20
+        return bool(self._searching and sized and solvable and spread)
 
-    def _start(self, problem: Problem, kernel: Any, series_noise: Any = None) -> GridModel:
-        if is_sum_of_products(kernel):
+    def _lattice_start(self, setting: Setting, table: Table) -> tuple[Problem, GridModel]:
+        problem = Problem.of(table, setting.factors, setting.seasons)
+        start = self._start(problem)
+        if not start.kernels[0].is_stationary() and not isinstance(self.separable, str):
+            raise ValueError(
+                f"separable=False needs a stationary kernel, and {self.kernel} is not."
+            )
+        if self._searching and problem.informative and not setting.seasons:
+            start = choose_smoothness(start, problem.grid, setting.plan)
+        return problem, start
+
+    def _quick_lattice(self, setting: Setting, table: Table) -> Core:
+        problem, start = self._lattice_start(setting, table)
+        plan = replace(setting.plan, tol=0.01, max_solver_iter=300)
+        return GridCore(model=start, plan=plan, factors=problem.grid.factors, joint=True)
+
+    def _learn_lattice(self, setting: Setting, table: Table, trial: Core | None) -> Core:
+        if trial is None:
+            return self._learn_from(*self._lattice_start(setting, table), setting.plan, joint=True)
+        problem = Problem.of(table, setting.factors, setting.seasons)
+        return self._learn_from(problem, trial.model, setting.plan, joint=True)
+
+    def _start(self, problem: Problem, series_noise: Any = None) -> GridModel:
+        if is_sum_of_products(self.kernel):
             raise ValueError("kernel is a sum of products, which only LatentKroneckerGP takes.")
-        return super()._start(problem, kernel, series_noise)
+        return super()._start(problem, series_noise)
 
-    def _stream(
-        self, problem: Problem, cube: Cube, survey: Survey
-    ) -> tuple[dict[str, Any], Posterior]:
+    def _stream(self, cube: Cube) -> Fit:
+        """Learn on parts of an array, and condition on it a slab at a time."""
         values = cube.values
+        survey = cube.survey(self.normalize_y, power_from(self.warp))
+        grid = cube.outline()
+        problem = Problem(cube.schema, grid, survey.unit, True, grid.repeats)
         plan = replace(self._asked_plan(), solver="fill")
         if plan.precision == "auto":
             plan = replace(plan, precision="float32" if values.itemsize <= 4 else "float64")
-        start = self._start(problem, self.kernel)
+        start = self._start(problem)
         most = thresholds.MOST_CORE_ON_CLUSTER if is_dask(values) else thresholds.MOST_ROUGH_CELLS
         if self.kernel is None and cube.size > most:
             start = smooth_start(start)
         stages = stages_of_cube(cube, survey.target_map, plan.seed)
-        model, learner = self._learn(problem, start, plan, stages)
-        gaps = Core(gap_bits(values), cube.size - survey.n_observed)
-        solver = StreamedSolver(model, problem.grid, plan, gaps)
+        model, learner = self._climb(problem, start, plan, stages)
+
+        gaps = streaming.Core(gap_bits(values), cube.size - survey.n_observed)
+        solver = streaming.StreamedSolver(model, grid, plan, gaps)
         require_streamable(solver.n_modes, plan.precision, is_dask(values))
-        core = solver.condition(values, survey.target_map, survey.squares)
-        fitted = self._fitted(problem, learner, plan, solver, core=core)
-        return _finish(fitted, True), Posterior(solver)
-
-
-def _table_of(cube: Cube, normalize: bool) -> Table:
-    grid = cube.grid(TargetMap.identity())
-    rows = grid.columns(range(len(cube.axes)))
-    columns = [Column("", owner="Y")]
-    return build_table(cube.schema, rows, columns, grid.values[:, None], grid.weights, normalize)
-
-
-def _finish(fitted: dict[str, Any], separable: bool) -> dict[str, Any]:
-    del fitted["series_noise_"]
-    if not separable and len(fitted["kernel_"]) == 1:
-        fitted["kernel_"] = fitted["kernel_"][0]
-    return fitted | {"separable_": separable}
+        weights = solver.condition(values, survey.target_map, survey.squares)
+        note = "a streamed array gets no automatic warp, effects, seasons, panel or held-out check"
+        recipe = Recipe(
+            schema=cube.schema,
+            roles=Roles(),
+            target_map=replace(survey.target_map, limits=limits_from(self.y_range)),
+            core=StreamedCore(model=model, plan=plan, factors=grid.factors, **learner.outcome),
+            notes=(note,) * self._searching,
+        )
+        fit = Fit(recipe, Solution(grid, weights, plan, solver.converged), (), None)
+        vars(fit)["inner"] = Posterior(solver)
+        return fit

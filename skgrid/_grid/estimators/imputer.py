@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import warnings
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -17,9 +18,9 @@ from ..._base.estimator import Estimator, on_device
 from ..._linalg.backend import remaining
 from ..._plan import thresholds
 from ..._tables.columns import Column
+from ..._tables.reading import Rows
 from ..._tables.schema import Schema, index_dates, read_inputs
-from ..._tables.table import build_table
-from ..._tables.targets import TargetMap, require_warpable
+from ..._tables.targets import TargetMap
 from ...kernels import Nugget
 from .latent_kronecker import LatentKroneckerGP
 
@@ -36,6 +37,24 @@ SHARED = (
     "random_state",
     "verbose",
 )
+
+
+@dataclass(frozen=True)
+class Imputation:
+    """A fitted imputer."""
+
+    schema: Schema
+    regressor: LatentKroneckerGP
+    located: list[int]
+    """The coordinates. An index of dates counts as one more column, after the last."""
+    seen: np.ndarray
+    """The fingerprints of the training rows."""
+    undated: np.ndarray | None
+    """If the index was used, some rows to learn from again for a table that has none."""
+
+    @property
+    def device(self) -> str:
+        return self.regressor._fit.device
 
 
 class GridImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
@@ -56,7 +75,7 @@ class GridImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
     noise : "auto", float or array-like, default="auto"
         The white noise variance to start from, for all standardised columns or for each.
     seasons, between_series, warp
-        As in `LatentKroneckerGP`, except that "auto" takes no logarithm, which a zero would break.
+        As in `LatentKroneckerGP`.
     optimizer, max_iter, tol, dtype, device, random_state, verbose
         As in `LatentKroneckerGP`.
 
@@ -97,7 +116,7 @@ class GridImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         "kernel": [Kernel, list, tuple, None],
         "optimizer": COMMON_CONSTRAINTS["optimizer"],
     }
-    _posterior: Any
+    _fit: Imputation
 
     def __init__(
         self,
@@ -160,62 +179,41 @@ class GridImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         kernel = self.kernel
         inner = Schema(tuple(schema.columns[j] for j in located))
         dated = self._held["dated"] if self._held else self.coordinates is None and self._searching
-        times = index_dates(X) if dated else None
-        state: dict[str, Any] = {}
+        index, times = index_dates(X) if dated else (Column("index"), None)
+        undated = None
         if times is not None and len(np.unique(times)) > 0.9 * len(times):
             # The index serves as one more column, after the last.
-            state["undated"] = _representative(values)
+            undated = _representative(values)
             located = [numbers.shape[1]]
             numbers = np.column_stack([numbers, times])
             inputs = times[:, None]
-            inner = Schema((Column("index", "date"),))
+            inner = Schema((index,))
         elif not located:
             values = _representative(values)
             inputs = np.arange(len(values), dtype=float)[:, None]
             inner = Schema((Column("row", "number"),))
             kernel = Nugget(1.0, "fixed")
-        table = build_table(inner, inputs, columns, values, np.ones(len(values)), True)
-        model = LatentKroneckerGP(
-            kernel,
-            trend=None,
-            noise_model="constant",
-            **{name: getattr(self, name) for name in SHARED},
-        )
+        shared = {name: getattr(self, name) for name in SHARED}
+        model = LatentKroneckerGP(kernel, noise_model="constant", **shared)
         model = clone(self._held["regressor"]) if self._held else model
-        model._may_take_logs = False
-        model._fit_table(table)
-        model._state["source"] = None
+        rows = Rows(inner, inputs, columns, values, np.ones(len(values)))
+        model._fit_table(rows.table(True, model._held and model._held.roles))
+        # The regressor holds the cells already, and the imputer neither updates nor forecasts.
+        model._fit = model._fit.without_rows()
         seen = np.unique(_fingerprints(numbers)) if located else np.empty(0, np.uint64)
-        fitted = {
-            name: getattr(model, name)
-            for name in ("kernel_", "noise_", "seasons_", "between_series_", "warp_", "n_iter_")
-        }
-        state |= {
-            "regressor": model,
-            "plan": model._state["plan"],
-            "located": located,
-            "seen": seen,
-        }
-        self._adopt(schema, fitted | {"_state": state})
-        return self
+        names = ("kernel_", "noise_", "seasons_", "between_series_", "warp_", "n_iter_")
+        fitted = {name: getattr(model, name) for name in names}
+        return self._adopt(Imputation(schema, model, located, seen, undated), fitted)
 
-    def frozen(self) -> Self:
-        """Return an unfitted clone that learns nothing, and has all that this imputer learned.
+    def _learned(self) -> dict[str, Any]:
+        return {"regressor": self._fit.regressor.frozen(), "dated": self._fit.undated is not None}
 
-        Returns
-        -------
-        GridImputer
-        """
-        result = super().frozen()
-        state = self._state
-        result._held = {"regressor": state["regressor"].frozen(), "dated": "undated" in state}
-        return result
-
-    def _restore(self, fitted: dict[str, Any]) -> Any:
-        return fitted["_state"]["regressor"]._posterior
+    @property
+    def _posterior(self) -> Any:
+        return self._fit.regressor._posterior
 
     def _describe(self) -> Iterator[str]:
-        return self._state["regressor"]._describe()
+        return self._fit.regressor._describe()
 
     @on_device
     def transform(self, X: Any) -> np.ndarray:
@@ -280,15 +278,15 @@ class GridImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
 
     def _for_rows(self, X: Any, numbers: np.ndarray) -> tuple[GridImputer, np.ndarray]:
         """Return the imputer that suits these rows, and their numbers as it takes them."""
-        if "undated" not in self._state:
+        if self._fit.undated is None:
             return self, numbers
-        times = index_dates(X)
+        times = index_dates(X)[1]
         if times is not None:
             return self, np.column_stack([numbers, times])
         message = "fit used the dates in the index, but X has none. Its rows count as unrelated."
         warnings.warn(message, UserWarning, stacklevel=4)
         unrelated = clone(self).set_params(seasons=None, between_series="kernel")
-        return unrelated.fit(self._state["undated"]), numbers
+        return unrelated.fit(self._fit.undated), numbers
 
     def _draw(self, numbers: np.ndarray, n_samples: int, rng: np.random.Generator) -> np.ndarray:
         tables = np.repeat(numbers[..., None], n_samples, axis=-1)
@@ -297,7 +295,7 @@ class GridImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         if not len(rows):
             return tables
         inputs = self._inputs(numbers[rows])
-        if self._state["located"]:
+        if self._fit.located:
             draws = self._posterior.sample(inputs, n_samples, rng)
         else:  # Unrelated rows are independent draws from one distribution.
             draws = self._posterior.sample(inputs[:1], len(rows) * n_samples, rng)
@@ -311,11 +309,11 @@ class GridImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         return tables
 
     def _layout(self, numbers: np.ndarray) -> tuple[np.ndarray, TargetMap]:
-        free = np.delete(np.arange(numbers.shape[1]), self._state["located"])
-        return free, self._state["regressor"]._state["target_map"]
+        free = np.delete(np.arange(numbers.shape[1]), self._fit.located)
+        return free, self._fit.regressor._target_map
 
     def _inputs(self, numbers: np.ndarray) -> np.ndarray:
-        located = self._state["located"]
+        located = self._fit.located
         return numbers[:, located] if located else np.full((len(numbers), 1), -1.0)
 
     def _fill(self, numbers: np.ndarray, spread: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -348,9 +346,9 @@ class GridImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         (free, target_map) = self._layout(numbers)
         posterior = self._posterior
         if target_map.power == 0:
-            require_warpable(numbers[:, free], target_map.power, "X")
+            target_map.require_warpable(numbers[:, free], "X")
         values = target_map.to_model(numbers[:, free])
-        news = ~np.isnan(values) & ~np.isin(_fingerprints(numbers), self._state["seen"])[:, None]
+        news = ~np.isnan(values) & ~np.isin(_fingerprints(numbers), self._fit.seen)[:, None]
         inputs = self._inputs(numbers)
         identity = np.eye(len(free))
         plain = np.flatnonzero(~news.any(axis=1))

@@ -2,26 +2,31 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar
 
 from sklearn.gaussian_process.kernels import Kernel
 
 from ..._base.arguments import AUTO, one_of
-from ..._inference.posterior import Posterior
-from ..._inference.shapes import best_kernel, kernel_needs
-from ..._model.defaults import needs_all_columns
+from ..._inference.trend_start import asked_columns
+from ..._model.defaults import Shape, default_kernel, needs_all_columns
 from ..._model.given import has_scale_for_each
 from ..._plan import thresholds
 from ..._plan.plan import Plan
+from ..._recipe.core import Core, Sketch, as_kernel_sees
+from ..._recipe.recipe import Fit
+from ..._recipe.request import Method
+from ..._recipe.shapes import kernel_method
+from ..._tables.covariates import find_covariates
+from ..._tables.factors import find_factors, named_factors
 from ..._tables.table import Table
 from ...kernels._geometry import Rotated, Sphere
 from ..covariance.model import GridModel
 from ..covariance.noisy_series import propose_level_noise
-from ..data.covariates import find_covariates
-from ..data.factors import find_factors, named_factors
 from .problem import Problem
-from .regressor import GridRegressor
+from .regressor import GridRegressor, Setting
 
 
 class LatentKroneckerGP(GridRegressor):
@@ -155,6 +160,12 @@ class LatentKroneckerGP(GridRegressor):
     }
 
     _reads_globe = True
+    _shares_cores = True
+    _method_arguments: ClassVar[dict[str, Any]] = GridRegressor._method_arguments | {
+        "factors": "auto",
+        "series_noise": "auto",
+        "between_series": "auto",
+    }
 
     def __init__(
         self,
@@ -180,6 +191,7 @@ class LatentKroneckerGP(GridRegressor):
         n_jobs: int | None = None,
         random_state: Any = 0,
         verbose: int = 0,
+        y_range: tuple[float | None, float | None] | None = None,
     ) -> None:
         self.kernel = kernel
         self.factors = factors
@@ -202,55 +214,81 @@ class LatentKroneckerGP(GridRegressor):
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
+        self.y_range = y_range
 
-    def _fit(self, table: Table) -> tuple[dict[str, Any], Posterior]:
-        problem = self._with_seasons(Problem.of(table, self._factors(table)))
-        start = self._start(problem, self.kernel, self.series_noise)
-        if (
-            self._searching
-            and len(start.kernels) == 1
-            and not (problem.seasons or table.covariates)
-        ):
-            in_order = problem.grid.factors[0] == list(range(table.inputs.shape[1]))
-            start = (
-                replace(start, kernels=(best_kernel(start.kernels[0], table),))
-                if in_order
-                else start
-            )
-        plan = self._asked_plan()
+    def _methods(self, table: Table) -> Sequence[Method]:
+        covariates = self._covariates(table)
+        setting = self._setting(table, self._factors(table, covariates), covariates)
         # A drift that was given, or turned off, is part of the user's own model.
-        own = self.between_series == "auto" and not isinstance(self.series_noise, str)
-        if panel := self._as_panel(problem, start, plan, "kernel" if own else self.between_series):
-            return panel[0] | {"between_series_": "learned"}, panel[1]
-        start, plan = self._allow_for_holes(problem, start, self._settle(plan, problem, start))
-        model, learner = self._learn(problem, start, plan, rival=self._rival(problem, start, plan))
-        fitted, posterior = self._condition(problem, model, learner, plan)
-        return fitted | {"between_series_": "kernel"}, posterior
+        tried = self.between_series == "auto" and isinstance(self.series_noise, str)
+        forced = self.between_series == "learned"
+        panel = self._panel_method(table, setting, forced) if tried or forced else None
+        if panel and forced:
+            return [panel]
+        methods = [self._product_method(table, setting, self.series_noise)]
+        if self._searching and len(setting.factors) == 1 and not covariates:
+            methods = [self._one_kernel(table, setting)]
+        small = len(table.values) <= thresholds.MOST_ROWS_FOR_COVARIATES_IN_KERNEL
+        if self._searching and covariates and small and isinstance(self.factors, str):
+            everything = [list(range(table.inputs.shape[1]))]
+            methods.append(self._one_kernel(table, replace(setting, factors=everything)))
+        return methods + ([panel] if panel else [])
 
-    def _factors(self, table: Table) -> list[list[int]]:
-        if isinstance(self.factors, str):
-            count = table.inputs.shape[1] - len(table.covariates)
-            joint = has_scale_for_each(self.kernel, count) or isinstance(
-                self.kernel, Sphere | Rotated
+    def _one_kernel(self, table: Table, setting: Setting) -> Method:
+        large = len(table.values) > thresholds.MOST_CELLS_FOR_VARYING_NOISE
+        method = kernel_method(table, partial(self._learn_shape, setting), even_noise=large)
+        return replace(method, variations=()) if large or setting.seasons else method
+
+    def _learn_shape(
+        self, setting: Setting, table: Table, trial: Core | None, shape: Shape
+    ) -> Core:
+        problem = Problem.of(table, setting.factors, setting.seasons)
+        start = self._start(problem, self.series_noise)
+        if shape != Shape():
+            columns = [table.schema.columns[j] for j in setting.factors[0]]
+            start = replace(
+                start, kernels=(default_kernel(columns, problem.grid.levels[0], shape),)
             )
-            if joint and needs_all_columns(self.kernel, count):
-                return [[j for j in range(table.inputs.shape[1]) if j not in table.covariates]]
-            return find_factors(table.inputs, table.schema, table.covariates)
-        return named_factors(self.factors, table.schema, table.covariates)
+        return self._learn_from(problem, start, setting.plan)
 
-    def _covariates(self, table: Table, asked: list[int], search: bool) -> tuple[list[int], bool]:
+    def _covariates(self, table: Table) -> list[int]:
+        """Return the columns that are left to the effects or the trend, to keep the grid."""
+        asked = asked_columns(self.trend, table)
         if not isinstance(self.factors, str):
             used = {j for group in self.factors for j in table.schema.positions(group, "factors")}
-            return [j for j in asked if j not in used], True
-        if not (asked or search):
-            return [], True
-        found = find_covariates(table.inputs, table.schema)
-        small = len(table.values) <= thresholds.MOST_ROWS_FOR_COVARIATES_IN_KERNEL
-        if found and search and small and table.n_outputs == 1 and kernel_needs(table, found):
-            return found, False
+            return [j for j in asked if j not in used]
+        if self._searching and isinstance(self.trend, str) and self.trend == "auto":
+            return list(table.roles.covariates)
         # A kernel with a length scale for each column is meant for them all.
-        whole = has_scale_for_each(self.kernel, table.inputs.shape[1])
-        return found if (search or set(found) <= set(asked)) and not whole else [], True
+        if not asked or has_scale_for_each(self.kernel, table.inputs.shape[1]):
+            return []
+        found = find_covariates(as_kernel_sees(table).inputs, table.schema)
+        return found if set(found) <= set(asked) else []
+
+    def _factors(self, table: Table, covariates: Sequence[int]) -> Sequence[Sequence[int]]:
+        schema = table.schema
+        unseen = [*covariates, *(j for j, column in enumerate(schema.columns) if column.key)]
+        if not isinstance(self.factors, str):
+            return named_factors(self.factors, schema, unseen)
+        seen = [j for j in range(len(schema.columns)) if j not in unseen]
+        joint = has_scale_for_each(self.kernel, len(seen)) or isinstance(
+            self.kernel, Sphere | Rotated
+        )
+        if joint and needs_all_columns(self.kernel, len(seen)):
+            return [seen]
+        if table.roles.factors and tuple(covariates) == table.roles.covariates:
+            return table.roles.factors
+        return find_factors(as_kernel_sees(table).inputs, schema, unseen)
+
+    def _sketched(self, sketch: Sketch, fit: Fit) -> dict[str, Any]:
+        return {
+            "factors_": [[fit.schema.columns[j].name for j in factor] for factor in sketch.factors],
+            "kernel_": sketch.kernels,
+            "noise_": sketch.noise,
+            "series_noise_": None,
+            "solver_": sketch.solver,
+            "between_series_": "kernel",
+        }
 
     def _rival(self, problem: Problem, start: GridModel, plan: Plan) -> GridModel | None:
         """Return a start with more noise for unusually rough series, if there are any."""

@@ -2,19 +2,34 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..._linalg.caching import cached_property
-from ..._model.seasons import Seasons, time_column
+from ..._model.seasons import Seasons
+from ..._plan.choose import plan_grid
+from ..._plan.plan import Plan
 from ..._tables.beat import Beat
-from ..._tables.keys import Keys
 from ..._tables.schema import Schema
 from ..._tables.table import Table
-from ..data.factors import place_on_grid
-from ..data.grid import Grid
+from ..covariance.model import GridModel
+from ..data.grid import Grid, place_on_grid
+from ..panel.data import Layout
+from ..solvers.fourier import lattice_size
+
+FEWEST_STEPS = 12
+"""Of a panel."""
+
+
+def panel_beat(table: Table, factors: Sequence[Sequence[int]]) -> Beat | None:
+    """Return the beat of time, if that is a factor of its own with enough even steps."""
+    time = table.roles.time
+    if time is None or [time] not in map(list, factors):
+        return None
+    times = np.unique(table.roles.filled(table.inputs)[:, time])
+    return Beat.of(times, table.schema.columns[time].dated) if len(times) >= FEWEST_STEPS else None
 
 
 @dataclass(frozen=True)
@@ -28,61 +43,39 @@ class Problem:
     copies: np.ndarray
     """How many rows beyond the first each cell had."""
     seasons: Seasons = field(default_factory=Seasons)
-    uneven_noise: bool = False
+    table: Table | None = None
 
     @classmethod
-    def of(cls, table: Table, factors: list[list[int]]) -> Problem:
-        table = table.pooled_over_covariates()
-        grid, order = place_on_grid(table, factors)
-        return cls(
-            table.schema,
-            grid,
-            table.unit,
-            table.informative,
-            table.counts[order] - 1,
-            uneven_noise=table.uneven_noise,
-        )
+    def of(cls, table: Table, factors: Sequence[Sequence[int]], seasons: Seasons) -> Problem:
+        """The kernel does not see the columns that are in no factor."""
+        seen = {j for factor in factors for j in factor}
+        covariates = tuple(j for j in range(table.inputs.shape[1]) if j not in seen)
+        table = replace(table, covariates=covariates).pooled_over_covariates()
+        grid, order = place_on_grid(table, list(map(list, factors)))
+        copies = table.counts[order] - 1
+        return cls(table.schema, grid, table.unit, table.informative, copies, seasons, table)
 
-    @property
-    def names(self) -> list[list[Any]]:
-        return [[self.schema.columns[j].name for j in factor] for factor in self.grid.factors]
-
-    @cached_property
-    def time(self) -> tuple[int, int] | None:
-        """The axis and column that time runs along: of dates, or else the longest of numbers."""
-        candidates = []
-        for axis, factor in enumerate(self.grid.factors):
-            columns = [self.schema.columns[j] for j in factor]
-            position = time_column(columns, self.grid.levels[axis])
-            if position is not None:
-                dated = columns[position].kind != "number"
-                candidates.append((dated, self.grid.shape[axis], axis, factor[position]))
-        return max(candidates)[2:] if candidates else None
+    def settle(self, plan: Plan, model: GridModel, joint: bool = False) -> Plan:
+        """Settle on a solver, or refuse."""
+        names = ([self.schema.columns[j].name for j in factor] for factor in self.grid.factors)
+        sizes = zip(names, self.grid.shape, strict=False)
+        described = " × ".join(f"{name[:8]} with {size:,} levels" for name, size in sizes)
+        plan = replace(plan, summed=bool(model.further))
+        return plan_grid(self.grid, plan, described, lattice_size(model, self.grid), joint)
 
     @cached_property
-    def beat(self) -> Beat | None:
-        """The beat of the time axis, if that is one column and has one."""
-        if self.time is None or len(self.grid.factors[self.time[0]]) > 1:
+    def layout(self) -> Layout | None:
+        """Where the cells lie in a panel, if they can form one."""
+        table = self.table
+        beat = None if table is None else panel_beat(table, self.grid.factors)
+        if table is None or beat is None:
             return None
-        axis, column = self.time
-        return Beat.of(self.grid.levels[axis][:, 0], self.schema.columns[column].kind == "date")
-
-    @property
-    def like_image(self) -> bool:
-        """Whether the grid is two axes of plain numbers, so that neither is known to be time."""
-        kinds = [[self.schema.columns[j].kind for j in factor] for factor in self.grid.factors]
-        return kinds == [["number"], ["number"]] and not self.grid.outputs.any()
+        axis = self.grid.factors.index([table.roles.time])  # type: ignore[list-item]
+        return Layout.of(self.grid, axis, beat, self.seasons.periods)
 
     @property
     def coordinates(self) -> list[int]:
-        """The columns of numbers that describe the series."""
-        others = (f for axis, f in enumerate(self.grid.factors) if axis != (self.time or [-1])[0])
-        return [j for factor in others for j in factor if self.schema.columns[j].kind != "label"]
-
-    def along(self, column: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return each cell's value in a column, the number of its series, and its target."""
-        grid = self.grid
-        axis = next(axis for axis, factor in enumerate(grid.factors) if column in factor)
-        others = [0 * grid.cells[axis], *grid.cells[:axis], *grid.cells[axis + 1 :]]
-        times = grid.levels[axis][grid.cells[axis], grid.factors[axis].index(column)]
-        return times, Keys.of_rows(np.column_stack(others)).codes, grid.values
+        """The columns of numbers that describe a panel's series."""
+        time = self.table and self.table.roles.time
+        seen = (j for factor in self.grid.factors for j in factor if j != time)
+        return [j for j in seen if self.schema.columns[j].kind != "label"]

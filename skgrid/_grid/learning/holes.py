@@ -12,7 +12,7 @@ from ..covariance.model import GridModel
 from ..data.grid import Grid
 from ..solvers.fill import FillSolver
 from .parts import samples_of, window
-from .separability import trial_fit
+from .quick import trial_fit
 
 TRIAL_CELLS = 30_000
 TRIAL_ITERATIONS = 50

@@ -11,6 +11,7 @@ from ..._inference.patches import patches
 from ..._model.defaults import column_spreads
 from ..._plan import thresholds
 from ..._plan.plan import Plan
+from ..._recipe.masks import best_run, shrink
 from ..._tables.targets import TargetMap
 from ..data.cube import Cube
 from ..data.grid import Grid
@@ -87,15 +88,6 @@ def samples_of(grid: Grid, rng: np.random.Generator) -> Iterator[Parts]:
     yield parts + ([grid.subset(kept)] if kept.any() else [])
 
 
-def shrink(shape: Sequence[int], n_cells: float) -> list[int]:
-    """Shorten the longest axes until the grid has at most this many cells."""
-    shape = list(shape)
-    while math.prod(shape) > n_cells:
-        longest = int(np.argmax(shape))
-        shape[longest] = int(shape[longest] * 0.95)
-    return shape
-
-
 def window(
     grid: Grid,
     n_cells: float,
@@ -119,14 +111,6 @@ def window(
             first = best_run(np.bincount(counted, minlength=grid.shape[axis]), length)
             keep &= (cells >= first) & (cells < first + length)
     return keep
-
-
-def best_run(counts: np.ndarray, length: int) -> int:
-    """Return the start of the fullest run, and among near ties that of the most central."""
-    totals = np.cumsum(np.r_[0, counts])
-    sums = totals[length:] - totals[:-length]
-    good = np.flatnonzero(sums >= 0.98 * sums.max())
-    return int(good[np.abs(good - len(sums) / 2).argmin()])
 
 
 def patches_of(grid: Grid, rng: np.random.Generator) -> Parts:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -100,10 +100,3 @@ class Panel:
     @property
     def observed(self) -> np.ndarray:
         return self.weights > 0
-
-    def without(self, hidden: np.ndarray) -> Panel:
-        return replace(self, values=self.values * ~hidden, weights=self.weights * ~hidden)
-
-    def some_series(self, rows: np.ndarray) -> Panel:
-        layout = replace(self.layout, series=self.layout.series[rows])
-        return Panel(layout, self.values[rows], self.weights[rows], self.usual_weight)

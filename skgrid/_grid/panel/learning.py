@@ -6,12 +6,10 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
 
 from ..._linalg.backend import Array, to_host
 from ..._linalg.sparse import sum_by_index
 from ..._plan.plan import Plan
-from ..data.cells import batch_sizes
 from .data import Panel
 from .estimate import estimate_spectrum
 from .gaps import PanelGaps
@@ -21,7 +19,6 @@ from .preconditioner import TwoLevels
 DRAW_TOL = 0.003
 DRAW_ITERATIONS = 60
 """A draw that stops short goes on in the next round, which starts from it."""
-N_CHECK_DRAWS = 6
 PRIOR_CELLS = 5
 """A series with few values borrows this many from the others, for its level and scale."""
 
@@ -39,7 +36,6 @@ class Chain:
         self.baseline = _first_baseline(panel)
         self.x = _first_fill(self.baseline.standardised(panel), panel, self.rng)
         self.spectrum = estimate_spectrum(self.x, panel.layout, kernel)
-        self.n_rounds = 0
         self.preconditioner: TwoLevels | None = None
 
     def run(self, n_rounds: int, on_round: Callable[[], object]) -> None:
@@ -47,7 +43,6 @@ class Chain:
         for _ in range(n_rounds):
             self._draw()
             self.spectrum = estimate_spectrum(self.x, self.panel.layout, self.kernel)
-            self.n_rounds += 1
             on_round()
 
     def _problem(self) -> tuple[PanelGaps, Array, Array]:
@@ -62,33 +57,6 @@ class Chain:
         rhs = gaps.towards_mean(known) + gaps.towards_draws(self.rng, 1)
         drawn = gaps.solve(rhs, DRAW_TOL, DRAW_ITERATIONS, start).solution
         self.x = to_host(known + gaps.selection.scatter(drawn))[0]
-
-    def mean(self) -> np.ndarray:
-        """Return the posterior mean of every cell, as the panel's values have it."""
-        gaps, known, start = self._problem()
-        found = gaps.solve(gaps.towards_mean(known), DRAW_TOL / 2, DRAW_ITERATIONS, start).solution
-        x = to_host(known + gaps.selection.scatter(found))[0]
-        return self.baseline.mean(self.panel.layout) + self.baseline.scales[:, None] * x
-
-    def spread_factor(self, hidden: np.ndarray, truth: np.ndarray) -> float:
-        """Return what the scales must be multiplied by, for 95% intervals to hold hidden values.
-
-        A learned covariance fits its own draws a little too well, and real errors have long tails.
-        It never narrows them, since filled gaps say little of forecasts.
-        """
-        gaps = self._problem()[0]
-        variance = np.zeros(hidden.shape)
-        for size in batch_sizes(N_CHECK_DRAWS, 8 * hidden.size):
-            found = gaps.solve(gaps.towards_draws(self.rng, size), DRAW_TOL, DRAW_ITERATIONS)
-            variance += np.sum(to_host(gaps.selection.scatter(found.solution)) ** 2, axis=0)
-        spreads = self.baseline.scales[:, None] * np.sqrt(variance / N_CHECK_DRAWS)
-        scores = np.abs(self.mean() - truth)[hidden] / spreads[hidden]
-        # With so few draws, honest scores follow Student's t.
-        expected = special.stdtrit(N_CHECK_DRAWS, 0.975)
-        return float(np.clip(np.quantile(scores, 0.95) / expected, 1.0, 3.0))
-
-    def final_baseline(self, factor: float) -> Baseline:
-        return replace(self.baseline, scales=factor * self.baseline.scales)
 
 
 def _first_baseline(panel: Panel) -> Baseline:

@@ -12,7 +12,7 @@ from ..._inference.posterior import Posterior
 from ..._inference.progress import progress_bar
 from ..._linalg.backend import Array, remaining, to_host
 from ..._linalg.caching import cached_property
-from ..._linalg.threads import allowed_threads, blocks, in_threads
+from ..._linalg.threads import allowed_threads, asked_jobs, blocks, in_threads
 from ..._plan.choose import draw_budget
 from .gaps import PanelGaps
 from .model import Filter
@@ -40,7 +40,8 @@ class PanelPosterior(Posterior):
         """Yield deviations of the uncertain cells, a few at a time, to stay in the cache."""
         solve = partial(self.solver.solve, self._gaps, tol=SPREAD_TOL)
         sizes = [some.stop - some.start for some in blocks(count, 2**18 // self.size)]
-        n_jobs = allowed_threads() if self.solver.plan.device == "cpu" else 1
+        shared = self.solver.plan.device == "cpu" and asked_jobs() != 1
+        n_jobs = allowed_threads() if shared else 1
         for group in blocks(len(sizes), n_jobs):
             pushes = [self._gaps.towards_draws(rng, size) for size in sizes[group]]
             yield from in_threads(solve, pushes, n_jobs)
@@ -124,6 +125,10 @@ class PanelPosterior(Posterior):
             x += [self.solver.locator.draw_rest(points, rng) for _ in range(count)]
         shifts = rng.standard_normal((count, points.rows.max() + 1))[:, points.rows]
         return points.scales * x + points.drifts * shifts
+
+    def at_data(self, X: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
+        """No cell is solved with more than the usual weight."""
+        return super().at_data(X, np.minimum(weights, self.solver.panel.usual_weight))
 
     def covariances_by_row(self, X: np.ndarray) -> np.ndarray:
         """Take the correlations of the prior, which are exact where no series has data nearby."""

@@ -112,6 +112,18 @@ class PanelSolver(Solver):
     def repeating(self, tables: np.ndarray) -> np.ndarray:
         return Filter.along_time(self.spectrum.periodic, Backend.of(tables)) @ tables
 
+    def seasonal_parts(self, points: Reading) -> list[np.ndarray]:
+        """Return what repeats with each period, less what the shorter ones hold."""
+        frequencies = np.arange(len(self.spectrum.periodic))
+        taken = frequencies == 0
+        parts = []
+        for period in self.layout.periods:
+            own = (frequencies % round(self.layout.length / period) == 0) & ~taken
+            taken |= own
+            table = Filter.along_time(self.spectrum.periodic * own, Backend()) @ self.table
+            parts.append(points.scales * points.interpolate(table)[0])
+        return parts
+
     @cached_property
     def locator(self) -> Locator:
         return Locator(self.model, self.data, self.table[0], self.panel.usual_weight)

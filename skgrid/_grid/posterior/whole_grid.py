@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from ..._inference.adjusted import Adjusted
 from ..._inference.posterior import Posterior, user_moments
 from ..._linalg.backend import Array, to_host
 from ..._linalg.chunked import is_dask
@@ -40,7 +39,7 @@ def predict_on_grid(
     streamed = isinstance(solver, StreamedSolver)
     dtype = np.dtype(solver.plan.precision if streamed else float)
     slabs = None
-    if not isinstance(posterior, Adjusted):
+    if posterior.is_plain(spread or target_map.warped):
         slabs = _Slabs.of(solver, axes, target_map, spread, include_noise, dtype)
     if streamed and is_dask(solver.core.bits):
         if slabs is None:

@@ -10,10 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._tables.keys import Keys, distinct_rows
-from ..._tables.schema import Schema
-from ..._tables.table import Table
-from .grid import Grid
+from .keys import Keys
+from .schema import Schema
 
 MOST_PAIRED = 10
 """With more groups of columns than this, trying every pair costs too much."""
@@ -73,19 +71,6 @@ def series_factor(factors: list[list[int]], shape: Sequence[int], schema: Schema
 
     best = max(reversed(range(len(factors))), key=suitability)
     return best if suitability(best) else None
-
-
-def place_on_grid(table: Table, factors: list[list[int]]) -> tuple[Grid, np.ndarray]:
-    """Return the observations as cells, and each cell's place in the table."""
-    axes = [distinct_rows(table.inputs[:, columns]) for columns in factors]
-    levels = [levels for levels, _ in axes]
-    cells = [codes[table.rows] for _, codes in axes]
-    if table.n_outputs > 1:
-        levels.append(np.arange(table.n_outputs, dtype=float)[:, None])
-        cells.append(table.outputs)
-    order = Keys.joined(Keys(c, len(x)) for c, x in zip(cells, levels, strict=True)).examples()
-    data = (part[order] for part in (table.values, table.weights, table.scatter, table.repeats))
-    return Grid(tuple(levels), tuple(codes[order] for codes in cells), factors, *data), order
 
 
 Partition = list[tuple[tuple[int, ...], int]]

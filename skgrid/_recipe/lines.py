@@ -1,4 +1,4 @@
-"""A fitted model, in words."""
+"""The lines that describe a fitted core."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from sklearn.gaussian_process.kernels import Kernel
 
 from .._model.defaults import leaves, length_scales, mapped_parts
 from .._model.seasons import Seasons
+from .._plan.plan import Plan
 from .._tables.columns import Column
 from .._tables.targets import TargetMap
 from ..kernels import Sphere
@@ -22,9 +23,8 @@ class Summary(str):
         return str(self)
 
 
-def solver_line(state: dict[str, Any], detail: str = "") -> str:
-    verdict = "converged" if state["converged"] else "not converged"
-    return f"Solver: {state['plan'].describe()}{detail}, {verdict}"
+def solver_line(plan: Plan, converged: bool, detail: str = "") -> str:
+    return f"Solver: {plan.describe()}{detail}, {'converged' if converged else 'not converged'}"
 
 
 def length_scale_lines(kernel: Kernel, columns: Sequence[Column]) -> Iterator[str]:

@@ -7,9 +7,9 @@ import math
 
 import numpy as np
 
-from ..._tables.keys import Keys
-from ..._tables.schema import Schema
 from .factors import find_factors
+from .keys import Keys
+from .schema import Schema
 
 MOST_CELLS_PER_ROW = 5
 """In a grid this full, columns of random values would land on the same cell many times."""
@@ -22,7 +22,7 @@ def find_covariates(inputs: np.ndarray, schema: Schema) -> list[int]:
     if len(inputs) < FEWEST_ROWS or inputs.shape[1] < 3:
         return []
     keys = [Keys.of(column) for column in inputs.T]
-    axes = _axes(keys)
+    axes = grid_axes(keys)
     if axes is None:
         return []
     # A column that stays the same along some axis describes the levels of the others.
@@ -40,7 +40,7 @@ def find_covariates(inputs: np.ndarray, schema: Schema) -> list[int]:
     return covariates if len(factors) == 1 or size > MOST_CELLS_PER_ROW * len(inputs) else []
 
 
-def _axes(keys: list[Keys]) -> tuple[int, ...] | None:
+def grid_axes(keys: list[Keys]) -> tuple[int, ...] | None:
     """Return the two to four columns with the smallest grid that gives each row its own cell."""
     n_rows = len(keys[0].codes)
     usable = [j for j, own in enumerate(keys) if 1 < own.count <= n_rows / 3][:MOST_TRIED]

@@ -1,0 +1,1 @@
+"""Additive effects: everything is a term with a variance, and one rule learns them all."""

@@ -1,0 +1,1 @@
+"""One recipe for every fit, and the one judge that chooses it."""

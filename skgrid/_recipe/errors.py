@@ -1,0 +1,180 @@
+"""A candidate's errors on hidden rows: its loss, and the one calibration."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+from scipy import special
+
+from .._linalg.caching import cached_property
+from .._tables.targets import SCORES, TargetMap
+
+REACH = float(special.ndtri(0.975))
+SHARES = (np.arange(9) + 0.5) / 9
+"""The quantiles whose pinball losses stand in for the CRPS."""
+MOST_OPTIMISM = 1 / 3
+CLEAR_SHAPE = 4.0
+"""How far a quantile must be from the normal one, in standard errors, for errors to have a shape."""
+
+
+@dataclass(frozen=True)
+class Errors:
+    """A row for each hidden row, and a column for each output. ``truth`` is NaN where none was."""
+
+    inputs: np.ndarray
+    truth: np.ndarray
+    weights: np.ndarray
+    blocks: np.ndarray
+    """Errors within a block go together."""
+    tame: np.ndarray
+    """Marks the values that are not wild."""
+    mean: np.ndarray
+    signal: np.ndarray
+    noise: np.ndarray
+    """These three are in normalised units, and the last two are variances."""
+    target_map: TargetMap
+    optimism: float
+    """The learned values for each row that they were learned on, if that took in these rows."""
+
+    @classmethod
+    def joined(cls, parts: Sequence[Errors]) -> Errors:
+        names = [field.name for field in fields(cls)[:-2]]
+        return replace(
+            parts[0], **{n: np.concatenate([getattr(p, n) for p in parts]) for n in names}
+        )
+
+    def first(self, count: int) -> Errors:
+        """Return the errors of the first so many rows."""
+        names = [field.name for field in fields(self)[:-2]]
+        whole = count == len(self.truth)
+        return self if whole else replace(self, **{n: getattr(self, n)[:count] for n in names})
+
+    @cached_property
+    def used(self) -> np.ndarray:
+        return ~np.isnan(self.truth) & self.tame
+
+    @cached_property
+    def variance(self) -> np.ndarray:
+        return self.signal + self.noise
+
+    @cached_property
+    def residuals(self) -> np.ndarray:
+        return self.target_map.to_model(self.truth) - self.mean
+
+    @property
+    def akaike(self) -> float:
+        """What learning on these rows has hidden of their squared errors, as a factor."""
+        share = min(self.optimism, MOST_OPTIMISM)
+        return (1 + share) / (1 - share)
+
+    @cached_property
+    def scores(self) -> np.ndarray:
+        """The standardised errors that are used."""
+        return (self.residuals / np.sqrt(self.variance))[self.used]
+
+    def _by_block(self, values: np.ndarray) -> np.ndarray:
+        """Sum values at the errors that are used, within each block."""
+        blocks = np.broadcast_to(self.blocks[:, None], self.used.shape)[self.used]
+        return np.bincount(np.unique(blocks, return_inverse=True)[1], values)
+
+    def standard_error(self, values: np.ndarray) -> float:
+        """Return that of the mean of values at the errors that are used."""
+        sums = self._by_block(values - values.mean())
+        return float(np.sqrt(sums @ sums * len(sums) / max(1, len(sums) - 1)) / len(values))
+
+    @cached_property
+    def n_independent(self) -> float:
+        """How many independent errors these are worth."""
+        large = 1.0 * (np.abs(self.scores) > np.quantile(np.abs(self.scores), 0.8))
+        return min(len(large), large.var() / (self.standard_error(large) ** 2 + 1e-12) + 1)
+
+    def widening(self, doubt: float = 0.0) -> float:
+        """Return what variances must be multiplied by, for 95% intervals to hold the errors.
+
+        The model's own error bars stand while they are within a standard error of that, or
+        within the share ``doubt``.
+        """
+        error = np.sqrt(0.95 * 0.05 / self.n_independent)
+        sizes = np.abs(self.scores) / REACH
+        low, middle, high = np.quantile(sizes, np.clip([0.95 - error, 0.95, 0.95 + error], 0, 1))
+        high = high if 0.95 + 2 * error < 1 else np.inf
+        low = min(low, middle / (1 + doubt))
+        high = max(high, middle * (1 + doubt))
+        return float(np.clip(1.0, low, max(high, 0.05)) ** 2 * self.akaike)
+
+    def widening_ahead(self) -> float:
+        """Return `widening` for forecasts. A calm last stretch is no promise, so it never narrows."""
+        return max(1.0, self.widening())
+
+    def shape(self) -> np.ndarray | None:
+        """Return the quantiles of the errors, with the normal 95% reach, if clearly not normal."""
+        count = self.n_independent
+        reach = np.quantile(np.abs(self.scores), 0.95) / REACH
+        if count < 50 or not reach:
+            return None
+        shares = special.ndtr(SCORES)
+        found = np.quantile(self.scores / reach, shares)
+        errors = np.sqrt(shares * (1 - shares) / count) * np.sqrt(2 * np.pi) * np.exp(SCORES**2 / 2)
+        seen = np.minimum(shares, 1 - shares) * count >= 4
+        moved = (found - SCORES)[seen]
+        # The reach is an estimate too, which moves every quantile in proportion.
+        errors = np.hypot(errors, SCORES / np.sqrt(count))[seen]
+        if np.abs(moved / errors).max() < CLEAR_SHAPE:
+            return None
+        # Past the errors that were seen, each tail goes on as steeply as it was.
+        inner = found[seen]
+        slopes = np.maximum([inner[2] - inner[0], inner[-1] - inner[-3]], 0.1) / 0.5
+        beyond = SCORES - np.clip(SCORES, *SCORES[seen][[0, -1]])
+        shape = np.interp(SCORES, SCORES[seen], inner) + beyond * np.where(beyond < 0, *slopes)
+        # A little of the normal keeps it strictly rising, and the mean within the 99% interval.
+        shape = np.where(
+            np.abs(SCORES) >= 2.5, np.sign(SCORES) * np.maximum(np.sign(SCORES) * shape, 0), shape
+        )
+        return 0.98 * np.maximum.accumulate(shape) + 0.02 * SCORES
+
+    def calibrated(self, widening: float) -> tuple[TargetMap, np.ndarray]:
+        """Return the map with the errors' shape, and the variances as they are widened."""
+        return replace(self.target_map, shape=self.shape()), self.variance * widening / self.akaike
+
+    @cached_property
+    def _losses(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each value's squared error and CRPS, in the units of ``y``."""
+        widening = self.widening()
+        target_map, variance = self.calibrated(widening)
+        squares = (target_map.expected(self.mean, variance) - self.truth) ** 2
+        # With the normal shape, this says how well the model itself describes the errors.
+        spread = np.sqrt(self.variance * np.mean(np.minimum(self.scores**2, 16)))
+        pinball = np.zeros(squares.shape)
+        for share in SHARES:
+            missed = self.truth - target_map.to_user(self.mean + special.ndtri(share) * spread)
+            pinball += missed * (share - (missed < 0))
+        return squares * self.akaike, 2 * pinball / len(SHARES) * np.sqrt(self.akaike)
+
+    def _means(self, values: np.ndarray) -> np.ndarray:
+        weights = self.weights[:, None] * self.used
+        return np.nansum(weights * values, axis=0) / (weights.sum(axis=0) + 1e-300) + 1e-300
+
+    def loss_beside(self, other: Errors) -> np.ndarray:
+        """Return the loss of each value that is used, on a scale where another model averages 1.
+
+        Half is the squared error, since a wild mean hides in a CRPS. Each half moves as the
+        size of the errors does.
+        """
+        squares, crps = (
+            ours / other._means(theirs)
+            for ours, theirs in zip(self._losses, other._losses, strict=True)
+        )
+        weights = np.broadcast_to(self.weights[:, None], self.used.shape)[self.used]
+        return ((1 + squares) / 4 + crps / 2)[self.used] * weights / weights.mean()
+
+    @property
+    def rmse(self) -> float:
+        return float(np.sqrt(np.mean(self._means(self._losses[0])[self.used.any(axis=0)])))
+
+    def coverage(self, widening: float) -> float:
+        target_map, variance = self.calibrated(widening)
+        ends = target_map.shaped_scores(np.array([-REACH, REACH]))
+        low, high = (target_map.to_user(self.mean + end * np.sqrt(variance)) for end in ends)
+        return float(np.mean(((low <= self.truth) & (self.truth <= high))[~np.isnan(self.truth)]))

@@ -1,0 +1,103 @@
+"""Noise that varies with the inputs: additive effects on the logarithm of its variance."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._effects.columns import curves_of
+from .._effects.design import Design, Equations
+from .._effects.effects import Effects, Estimate
+from .._effects.report import by_column
+from .._effects.terms import Curve, Labels, Term
+from .._inference.noise import NoiseModel
+from .._tables.schema import Schema
+from .errors import Errors
+
+MOST_COLUMNS = 8
+MOST_LABELS = 30
+N_STEPS = 4
+LARGEST_SQUARE = 12.0
+"""A standardised error counts for no more, so that a few outliers do not pass for a noisy region."""
+LEAST_GAIN = 0.02
+"""In log density for each row. With less, the judge is not troubled."""
+
+
+@dataclass(frozen=True)
+class OnFitted(Term):
+    """A curve in the sum of some effects, as they stood when the noise was learned."""
+
+    design: Design
+    weights: np.ndarray
+    curve: Curve
+
+    def __call__(self, X: np.ndarray) -> np.ndarray:
+        return self.curve(self.design.times(self.weights, X)[:, None])
+
+
+def learn_noise(
+    errors: Errors, estimate: Estimate, schema: Schema, forced: bool
+) -> tuple[NoiseModel, float] | None:
+    """Return the model that some errors suggest, and how many values it has settled.
+
+    ``estimate`` is that of the plain effects. Fisher scoring turns the squared errors into values
+    that the effects' own rule can fit.
+    """
+    used = errors.used[:, 0]
+    X = errors.inputs[used]
+    signal, noise = errors.signal[used, 0], errors.noise[used, 0]
+    squares = errors.residuals[used, 0] ** 2
+    squares /= np.mean(np.minimum(squares / (signal + noise), LARGEST_SQUARE)) + 1e-300
+    design = Design.of(_terms(X, estimate, schema), X)
+    if design.wide or not design.terms:
+        return None
+    columns = design.columns(X)
+    effects = Effects(design.terms, np.full(len(design.terms), 0.1), 1.0, 0.1)
+
+    def loss(logs: np.ndarray) -> float:
+        variance = signal + noise * np.exp(logs)
+        return float(np.sum(np.log(variance) + 9 * np.log1p(squares / variance / 6))) / 2
+
+    logs = np.zeros(len(X))
+    for _ in range(N_STEPS):
+        variance = signal + noise * np.exp(logs)
+        shares = np.maximum(1 - signal / variance, 1e-6)
+        pulls = (np.minimum(squares / variance, LARGEST_SQUARE) - 1) / shares
+        white = np.column_stack([columns, logs + pulls]) * (shares / np.sqrt(2.5))[:, None]
+        effects, found = effects.learned(design, Equations.of_white(white), 3, white=True)
+        logs = np.clip(columns @ found.weights, -10, 10)
+    settled = float(found.settled().sum())
+    if not forced and loss(0 * logs) - loss(logs) < 2 * settled + 2 + LEAST_GAIN * len(X):
+        return None
+    low, high = np.quantile(logs, [0.005, 0.995])
+    return NoiseModel(Columns(design), found.weights, (low, high)), settled
+
+
+@dataclass(frozen=True)
+class Columns:
+    """A design, as the basis of a noise model."""
+
+    design: Design
+
+    def __call__(self, X: np.ndarray) -> np.ndarray:
+        return self.design.columns(X)
+
+
+def _terms(X: np.ndarray, estimate: Estimate, schema: Schema) -> list[Term]:
+    """Return a line and a broad curve in the fitted value, and in the columns that matter most."""
+    sizes = {j: effect.std() for j, effect in by_column(estimate, X).items()}
+    ranked = sorted(range(len(schema.columns)), key=lambda j: -round(sizes.get(j, 0.0), 9))
+    terms: list[Term] = []
+    for j in ranked[:MOST_COLUMNS]:
+        known = X[~np.isnan(X[:, j]), j]
+        count = len(np.unique(known))
+        if schema.columns[j].kind != "label" and count > 2:
+            terms += curves_of(j, known, 12)[:2]
+        elif 1 < count <= MOST_LABELS:
+            terms.append(Labels.of((j,), X))
+    fitted = estimate.mean(X)
+    if len(sizes) > 1 and np.ptp(fitted):
+        curves = curves_of(0, fitted, 12)[:2]
+        terms += [OnFitted(0, estimate.design, estimate.weights, curve) for curve in curves]
+    return terms
