@@ -186,6 +186,11 @@ class Estimate:
     def mean(self, X: np.ndarray) -> np.ndarray:
         return self.design.times(self.weights, X)
 
+    def variance(self, X: np.ndarray) -> np.ndarray:
+        moves = (columns @ self.root for _, columns in self.design.in_blocks(X))
+        narrow = np.concatenate([np.vecdot(own, own) for own in moves])
+        return sum((variances for _, variances in self.doubts(X)), start=narrow)
+
     def doubts(self, X: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield the independent parts of the error that `root` leaves out.
 

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 from sklearn.utils import Bunch
 
+from .._linalg.threads import blocks
 from .._tables.columns import Column
 from .._tables.targets import TargetMap
+from .design import BLOCK_ENTRIES
 from .effects import Estimate
 from .terms import Term
 
@@ -39,7 +41,22 @@ def by_period(estimate: Estimate, X: np.ndarray) -> dict[float, np.ndarray]:
     return _gathered(estimate, X, lambda term: term.period)
 
 
-def column_spreads(estimate: Estimate, X: np.ndarray, usual: np.ndarray) -> dict[int, np.ndarray]:
+def centred_by_column(estimate: Estimate, X: np.ndarray, usual: np.ndarray) -> np.ndarray:
+    """Return each column's effect and its spread, about its mean on the ``usual`` rows.
+
+    The shape is (columns, 2, rows).
+    """
+    found = np.zeros((X.shape[1], 2, len(X)))
+    columns = range(X.shape[1])
+    centres = by_column(estimate, usual, columns)
+    for some in blocks(len(X), BLOCK_ENTRIES // estimate.design.width):
+        spreads = _column_spreads(estimate, X[some], usual)
+        for j, effect in by_column(estimate, X[some], columns).items():
+            found[j, :, some] = effect - centres[j].mean(), spreads[j]
+    return found
+
+
+def _column_spreads(estimate: Estimate, X: np.ndarray, usual: np.ndarray) -> dict[int, np.ndarray]:
     """Return the standard deviation of each column's effect, about its mean on ``usual`` rows."""
     design = estimate.design
     owners = np.array([*(term.column for term in design.terms), -1])[design.owners]

@@ -105,7 +105,9 @@ def _seasons(
             yield Days(cycle.column, cycle)
         if day:
             hours = waves(day, step, last=8)
-            yield from (Product.of(*pair) for pair in zip(waves(cycle, step, last=3), hours, strict=False))
+            yield from (
+                Product.of(*pair) for pair in zip(waves(cycle, step, last=3), hours, strict=False)
+            )
     if day:
         yield from (Product.of(t, hours) for t in varying for hours in waves(day, step, last=3))
 

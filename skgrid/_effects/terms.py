@@ -279,10 +279,11 @@ class Product(Term):
 
 @dataclass(frozen=True)
 class Scored(Term):
-    """Labels as one number each, such as their effect. A new label gets zero."""
+    """Labels as one number each, or a few, such as their effect. A new label gets zero."""
 
     coding: Labels
     scores: np.ndarray
 
     def __call__(self, X: np.ndarray) -> np.ndarray:
-        return np.append(self.scores, 0.0)[self.coding.codes(X), None]
+        table = self.scores.reshape(len(self.scores), -1)
+        return np.vstack([table, 0 * table[0]])[self.coding.codes(X)]

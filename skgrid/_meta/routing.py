@@ -58,7 +58,11 @@ def row_facts(estimator: Any, params: dict[str, Any], n_rows: int) -> dict[str, 
     else:
         prefix = innermost(estimator)[1]
         keys = {name: prefix + name if prefix + name in params else name for name in ROW_FACTS}
-    readers = {"sample_weight": read_weights, "noise_std": partial(one_for_each_row, what="noise_std"), "exposure": _read_units}
+    readers = {
+        "sample_weight": read_weights,
+        "noise_std": partial(one_for_each_row, what="noise_std"),
+        "exposure": _read_units,
+    }
     given = {name: params[key] for name, key in keys.items() if params.get(key) is not None}
     return {name: readers[name](values, n_rows) for name, values in given.items()}
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -20,8 +20,10 @@ from .._base.estimator import on_device
 from .._base.fitting import explain_failures
 from .._linalg.parallel import in_parallel
 from .._model.kernel_model import AMPLITUDE_BOUNDS, KernelModel
+from .._plan import thresholds
 from .._plan.memory import require_memory
 from .._recipe.lines import kernel_lines
+from .._tables.columns import Column
 from .._tables.frames import Frame, single_column
 from .._tables.keys import distinct_rows
 from .._tables.observations import Observations
@@ -33,16 +35,30 @@ from .._tables.reading import (
     require_targets,
 )
 from .._tables.roles import Roles
+from .._tables.schema import Schema
 from .classes import OneAgainstAll, PerRow
-from .classification import ClassesRecipe, Classification
+from .classification import ClassesRecipe, with_effects
+from .core import NeighborCore
+from .learning import COUNTS
 from .problem import LatentModel
 from .shared import CONSTRAINTS, NeighborEstimator
 
+SHARED_ARGUMENTS = (
+    "kernel",
+    "optimizer",
+    "max_iter",
+    "device",
+    "n_jobs",
+    "random_state",
+    "verbose",
+)
 OMEGA = 0.1
 LOGIT_VARIANCE = 10.0
 """Where the shared Pólya-Gamma variable starts, and the default kernel's amplitude."""
 MOST_LOGIT_VARIANCE = 30.0
 """Each row's ω is held while a round learns. With no limit, the amplitude would outrun it."""
+MOST_WITH_EFFECTS = 20
+"""Each class has effects of its own, so more classes than this rely on the neighbours."""
 
 
 class NearestNeighborGPClassifier(ClassifierMixin, NeighborEstimator):
@@ -81,13 +97,17 @@ class NearestNeighborGPClassifier(ClassifierMixin, NeighborEstimator):
         Seeds the sample of rows.
     verbose : int, default=0
         1 shows a progress bar.
+    trend : {"auto", None}, default="auto"
+        "auto" fits additive effects to the log odds, with a few pairs of columns. Rows that are
+        left out then say how much weight the neighbours get beside them, which may be none. None,
+        your own ``kernel`` and over 20 classes use the neighbours alone.
 
     Attributes
     ----------
     classes_ : ndarray of shape (n_classes,)
         The labels, in sorted order.
     kernel_ : kernel
-        The learned covariance of the logits.
+        The learned covariance of the logits. `summary` says if it is on evened columns, or unused.
     objective_ : str
         What was maximised. Under 30 rows for each hyperparameter, "vecchia" replaces "loo", which
         would overfit.
@@ -115,22 +135,8 @@ class NearestNeighborGPClassifier(ClassifierMixin, NeighborEstimator):
     """
 
     _allowed: ClassVar[dict[str, Any]] = {
-        **{
-            k: v
-            for k, v in COMMON_CONSTRAINTS.items()
-            if k
-            not in (
-                "noise",
-                "normalize_y",
-                "tol",
-                "dtype",
-                "seasons",
-                "warp",
-                "trend",
-                "noise_model",
-                "y_range",
-            )
-        },
+        **{name: COMMON_CONSTRAINTS[name] for name in SHARED_ARGUMENTS},
+        "trend": [one_of("auto"), None],
         **CONSTRAINTS,
         "polya_gamma": [one_of("shared", "per_row")],
         "class_weight": [dict, one_of("balanced"), None],
@@ -152,6 +158,7 @@ class NearestNeighborGPClassifier(ClassifierMixin, NeighborEstimator):
         n_jobs: int | None = None,
         random_state: Any = 0,
         verbose: int = 0,
+        trend: str | None = "auto",
     ) -> None:
         self.kernel = kernel
         self.n_neighbors = n_neighbors
@@ -165,6 +172,7 @@ class NearestNeighborGPClassifier(ClassifierMixin, NeighborEstimator):
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
+        self.trend = trend
 
     @on_device
     def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
@@ -173,7 +181,7 @@ class NearestNeighborGPClassifier(ClassifierMixin, NeighborEstimator):
         Parameters
         ----------
         X : array-like or data frame of shape (n_samples, n_features)
-            Numbers, dates and labels, with none missing.
+            Numbers, dates and labels, any of which may be missing.
         y : array-like of shape (n_samples,)
             Class labels, of any one type.
         sample_weight : array-like of shape (n_samples,), default=None
@@ -198,10 +206,8 @@ class NearestNeighborGPClassifier(ClassifierMixin, NeighborEstimator):
         if held is not None and not np.array_equal(held.classes, classes):
             raise ValueError("A frozen classifier needs the same classes.")
         with explain_failures():
-            recipe = (
-                replace(held, schema=schema) if held else self._learn(schema, classes, data, rates)
-            )
-        data = replace(data, inputs=recipe.roles.filled(data.inputs))
+            recipe = held or self._learn(schema, classes, data, rates)
+            fit = replace(recipe, schema=schema).condition_on(data, rates)
         core = recipe.core
         model = core.model
         logits = replace(
@@ -214,21 +220,45 @@ class NearestNeighborGPClassifier(ClassifierMixin, NeighborEstimator):
             "objective_": core.objective,
             "n_iter_": core.n_iter,
         }
-        return self._adopt(Classification(recipe, data), attributes)
+        return self._adopt(fit, attributes)
 
-    def _learn(self, schema, classes, data, rates):
+    def _learn(
+        self, schema: Schema, classes: np.ndarray, data: Observations, rates: np.ndarray
+    ) -> ClassesRecipe:
         roles = Roles.of(schema, data.inputs)
-        data = replace(data, inputs=roles.filled(data.inputs))
-        start = KernelModel.for_rows(self.kernel, 1.0, schema.columns, data.inputs)
+        model = self._starting_model(schema.columns, roles.filled(data.inputs), rates)
+        plan = self._plan("neighbours")
+        copies = np.zeros(1)
+        idle = NeighborCore(model=model, plan=plan, count=COUNTS[0], objective="loo", copies=copies)
+        start = ClassesRecipe(schema, roles, classes, idle)
+
+        def learn_core(recipe: ClassesRecipe) -> NeighborCore:
+            seen = recipe.seen(data)
+            model = self._starting_model(recipe.columns, seen.inputs, rates)
+            learning = self.optimizer is not None
+            return self._learn_neighbors(model, seen, recipe.labelled, "loo", copies, learning)
+
+        enough = len(data) >= thresholds.FEWEST_TO_JUDGE and len(classes) <= MOST_WITH_EFFECTS
+        if self.trend is None or not (self._searching and enough):
+            return replace(start, core=learn_core(start))
+        insist = self.n_neighbors != "auto" or self.polya_gamma != "shared"
+        return with_effects(start, data, rates, learn_core, insist)
+
+    def _starting_model(
+        self, columns: Sequence[Column], X: np.ndarray, rates: np.ndarray
+    ) -> LatentModel:
+        start = KernelModel.for_rows(self.kernel, 1.0, columns, X)
         kind, omega = (OneAgainstAll, OMEGA) if self.polya_gamma == "shared" else (PerRow, 1.0)
         amplitude = omega * (LOGIT_VARIANCE if self.kernel is None else 1.0)
         start = replace(start, noise=np.ones(1), noise_bounds=None, amplitude=amplitude)
         if kind is PerRow:
             start = replace(start, unit=MOST_LOGIT_VARIANCE / AMPLITUDE_BOUNDS[1])
-        model = LatentModel(start, kind(np.r_[np.log(omega), np.zeros(len(classes))], rates))
-        learning = self.optimizer is not None
-        core = self._learn_neighbors(model, data, schema.labelled, "loo", np.zeros(1), learning)
-        return ClassesRecipe(schema, roles, classes, core)
+        return LatentModel(start, kind(np.r_[np.log(omega), np.zeros(len(rates))], rates))
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
 
     def _learned(self) -> ClassesRecipe:
         return self._fit.recipe
@@ -259,8 +289,41 @@ class NearestNeighborGPClassifier(ClassifierMixin, NeighborEstimator):
 
     def _describe(self) -> Iterator[str]:
         yield f"Classes: {', '.join(map(str, self.classes_))}"
-        yield from self._fit.recipe.core.solver_lines(self._fit.data)
-        yield from kernel_lines(self.kernel_, self._fit.schema.columns)
+        recipe = self._fit.recipe
+        if recipe.share:
+            yield from recipe.core.solver_lines(self._fit.data)
+            yield from kernel_lines(self.kernel_, recipe.columns)
+            yield from ["  (of the evened columns)"] * bool(recipe.features)
+        if recipe.tried:
+            yield f"Weights: effects {1 - recipe.share:.0%}, neighbours {recipe.share:.0%}"
+            yield "Log loss on rows that were each left out in turn:"
+            yield from (f"  {name}: {loss:.4g}" for name, loss in recipe.tried)
+
+    @on_device
+    def predict_effects(self, X: Any) -> dict[Any, np.ndarray]:
+        """Predict each column's additive effect on the log odds, about its training average.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+            The same columns as in `fit`.
+
+        Returns
+        -------
+        dict of ndarray of shape (n_samples,) or (n_samples, n_classes)
+            By each column's name, or its position. Two classes have one effect, on the odds of the
+            second. More have one for each, against the others.
+        """
+        return {name: effect for name, (effect, _) in self._effects(X).items()}
+
+    def _effects(self, X: Any) -> dict[Any, tuple[np.ndarray, np.ndarray]]:
+        """Return each column's effect, and its standard deviation."""
+        schema, frame = self._open(X)
+        found = self._fit.effects(schema.encode(frame))
+        pairs = zip(
+            schema.columns, found[..., 0] if len(self.classes_) == 2 else found, strict=True
+        )
+        return {column.name: (effect, std) for column, (effect, std) in pairs}
 
     @on_device
     def predict_proba(self, X: Any) -> np.ndarray:

@@ -227,6 +227,12 @@ def beats(ours: Errors, theirs: Errors, margin: float = MARGIN) -> bool:
     return bool(gains.mean() > margin + theirs.standard_error(gains) / 2)
 
 
+def wins(ours: np.ndarray, theirs: np.ndarray) -> bool:
+    """Apply the rule of `beats` to the losses of independent rows."""
+    gains = (theirs - ours) / (theirs.mean() + 1e-300)
+    return bool(gains.mean() > MARGIN + gains.std() / np.sqrt(len(gains)) / 2)
+
+
 def _part(table: Table, lattice: Lattice | None, n_rows: int) -> np.ndarray:
     """Mark the observations of a part with about so many, in which every output has some."""
     if lattice is None:

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._effects.effects import Estimate
-from .._effects.report import by_column, by_period, column_spreads
+from .._effects.report import by_period, centred_by_column
 from .._inference.components import averaged_seasons
 from .._linalg.threads import blocks
 from .._tables.schema import CHUNK_ROWS
@@ -98,11 +98,7 @@ def effects(fit: Fit, X: np.ndarray) -> np.ndarray:
         ):
             found[j] = effect, spread
     for output, estimate in enumerate(_describing(fit)):
-        usual = by_column(estimate, fit.sample_rows)
-        for some in blocks(len(X), 2**21 // estimate.design.width):
-            spreads = column_spreads(estimate, X[some], fit.sample_rows)
-            for j, effect in by_column(estimate, X[some]).items():
-                found[j, :, some, output] = effect - usual[j].mean(), spreads[j]
+        found[..., output] = centred_by_column(estimate, X, fit.sample_rows)
     return found * recipe.target_map.scale
 
 

@@ -152,8 +152,8 @@ RECORDS: dict[str, tuple[type, str]] = {
     "neighbor_core": (NeighborCore, f"{CORE} count objective copies given"),
     "soft_core": (SoftCore, f"{CORE} exact limits"),
     "imputation": (Imputation, "schema regressor located seen undated"),
-    "classes_recipe": (ClassesRecipe, "schema roles classes core"),
-    "classification": (Classification, "recipe data"),
+    "classes_recipe": (ClassesRecipe, "schema roles classes core effects share tried features"),
+    "classification": (Classification, "recipe data estimates"),
 }
 KINDS = {kind: name for name, (kind, _) in RECORDS.items()}
 
