@@ -13,7 +13,8 @@ import numpy as np
 from sklearn.model_selection import BaseCrossValidator
 
 from ._base.arguments import require_count, require_share, seed_from
-from ._tables.keys import Keys
+from ._tables.keys import Keys, distinct_rows
+from ._tables.roles import Roles
 from ._tables.schema import Schema, read_inputs, read_numbers
 
 __all__ = ["GridBlockSplit", "SeriesEndSplit"]
@@ -31,7 +32,7 @@ class _GroupSplit(BaseCrossValidator):
 
     def _iter_test_masks(self, X: Any, y: Any = None, groups: Any = None) -> Iterator[np.ndarray]:
         require_count(n_splits=self.n_splits)
-        members = self._groups(*read_inputs(X))
+        members = self._groups(*read_inputs(X, holes=True))
         distinct = np.unique(members[members >= 0])
         if len(distinct) < self.n_splits or (self.n_splits == 1 and members.min() >= 0):
             raise ValueError(
@@ -65,7 +66,8 @@ class SeriesEndSplit(_GroupSplit):
         The column that a series runs along. None is the last column of dates, or else the last
         column.
     series : list of column names or positions, default=None
-        The columns that tell series apart. None is all the others.
+        The columns that tell series apart. None is all the others, but for covariates, which
+        change along a series.
     test_size : float, default=0.3
         The share of a series' steps to hide, rounded up. Its first step always stays.
     random_state : int, RandomState or None, default=0
@@ -95,11 +97,17 @@ class SeriesEndSplit(_GroupSplit):
 
     def _groups(self, schema: Schema, inputs: np.ndarray) -> np.ndarray:
         require_share(test_size=self.test_size)
+        roles = Roles.of(schema, distinct_rows(inputs)[0])
         dates = [j for j, column in enumerate(schema.columns) if column.kind == "date"]
-        time = schema.position((dates or [-1])[-1] if self.time is None else self.time, "time")
+        time = (dates or [roles.time if roles.clock and roles.covariates else -1])[-1]
+        time = schema.position(time if self.time is None else self.time, "time")
+        schema.requiring([time], inputs)
         others = [j for j in range(inputs.shape[1]) if j != time]
         if self.series is not None:
             others = schema.positions(self.series, "series")
+        elif time == roles.time:
+            others = [j for j in others if j not in roles.covariates]
+        inputs = roles.filled(inputs)
         series = Keys.of_rows(inputs[:, others] if others else np.zeros((len(inputs), 1)))
         steps = series.join(Keys.of(inputs[:, time]))
         lengths = np.bincount(series.codes[steps.examples()])

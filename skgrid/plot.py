@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from ._base.predictive import Predictive
 from ._base.regressor import half_width
 from ._displays.axes import label_axes, subplots, varying_columns
-from ._displays.inside import ComponentsDisplay, ResidualDisplay
+from ._displays.inside import ComponentsDisplay, EffectsDisplay, ResidualDisplay
 from ._tables.columns import as_given
 from ._tables.reading import require_length
 from ._tables.schema import read_numbers
@@ -20,11 +20,12 @@ from .metrics import coverage as share_covered
 __all__ = [
     "CalibrationDisplay",
     "ComponentsDisplay",
+    "EffectsDisplay",
     "GridSliceDisplay",
     "ResidualDisplay",
     "SeriesDisplay",
 ]
-ComponentsDisplay.__module__ = ResidualDisplay.__module__ = __name__
+ComponentsDisplay.__module__ = EffectsDisplay.__module__ = ResidualDisplay.__module__ = __name__
 
 NOMINAL = np.r_[np.arange(1, 20) / 20, 0.99]
 

@@ -90,12 +90,7 @@ class Inspection(Fitting):
             By each column's name, or its position if it has none. A column with no effect, as
             all are under ``trend=None``, has zeros.
         """
-        return {name: effect for name, (effect, _) in self._effects(X).items()}
-
-    def _effects(self, X: Any) -> dict[Any, tuple[np.ndarray, np.ndarray]]:
-        """Return each column's effect, and its standard deviation."""
         schema, frame = self._open(X)
         shaped = self._fit.recipe.target_map.shaped
-        found = parts.effects(self._fit, schema.encode(frame))
-        pairs = zip(schema.columns, found, strict=True)
-        return {column.name: (shaped(effect), shaped(std)) for column, (effect, std) in pairs}
+        found = self._fit.effects(schema.encode(frame))[:, 0]
+        return {c.name: shaped(effect) for c, effect in zip(schema.columns, found, strict=True)}

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._inference.posterior import Posterior
 from .._plan import thresholds
+from .._tables.columns import MISSING
 from .._tables.keys import distinct_rows, find_rows
 from .._tables.observations import Points
 from .._tables.roles import Roles
@@ -37,6 +38,9 @@ class OutputColumn:
             raise ValueError(
                 f"output_column has {len(levels):,} values, and {thresholds.MOST_OUTPUTS} is the most."
             )
+        for code, label in enumerate(table.schema.columns[position].labels):
+            if code not in levels and label != MISSING:
+                raise ValueError(f"Output {label!r} has no finite value to learn from.")
         return cls(position, levels, TargetMap.identity())
 
     def scaled_for(self, table: Table, normalize: bool) -> OutputColumn:

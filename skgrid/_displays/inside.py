@@ -5,10 +5,14 @@ from __future__ import annotations
 from typing import Any, Self
 
 import numpy as np
+from sklearn.utils.validation import check_is_fitted
 
 from .._base.predictive import Predictive
-from .._tables.columns import as_given
+from .._tables.columns import Column, as_given
 from .axes import label_axes, subplots, varying_columns
+
+MOST_PANELS = 9
+MOST_LABELS = 20
 
 
 class ResidualDisplay:
@@ -143,3 +147,101 @@ class ComponentsDisplay:
             label_axes(ax, self.xlabel * (ax is self.axes_[-1]), name, np.asarray(self.x))
         self.figure_ = self.axes_[0].figure
         return self
+
+
+class EffectsDisplay:
+    """Each column's additive effect, largest first, with a band of two standard deviations.
+
+    Parameters
+    ----------
+    effects : dict of (x, effect, std)
+        By each column's name: its values in order, and two arrays of the same length.
+    ylabel : str, default="Effect"
+        The vertical axis's label.
+
+    Attributes
+    ----------
+    axes_, figure_
+        The Matplotlib objects, once plotted.
+    """
+
+    def __init__(self, effects: dict[str, tuple[Any, Any, Any]], *, ylabel: str = "Effect") -> None:
+        self.effects = effects
+        self.ylabel = ylabel
+
+    @classmethod
+    def from_estimator(
+        cls, estimator: Any, X: Any = None, *, columns: Any = None, output: int = 0
+    ) -> Self:
+        """Predict the effects at some rows, and plot them.
+
+        Parameters
+        ----------
+        estimator : fitted estimator, pipeline or search
+            It must have ``predict_effects``.
+        X : array-like or data frame, default=None
+            Rows that span the values to show. None takes some of the training rows.
+        columns : list of column names or positions, default=None
+            None is the largest nine, less any under a twentieth of the largest.
+        output : int, default=0
+            Which of several outputs or classes to show.
+
+        Returns
+        -------
+        EffectsDisplay
+        """
+        inner = Predictive(estimator, X)
+        model = inner.estimator
+        while hasattr(model, "estimator_"):
+            model = model.estimator_
+        check_is_fitted(model)
+        fit = model._fit
+        schema = fit.schema
+        inputs = fit.sample_rows if X is None else schema.encode(model._open(inner.X)[1])
+        found = fit.effects(inputs)[..., output]
+        sizes = found[:, 0].std(axis=1)
+        if not sizes.any():
+            raise ValueError("This model has no effects that vary. Fit it with trend='auto'.")
+        largest = [j for j in np.argsort(-sizes)[:MOST_PANELS] if sizes[j] > sizes.max() / 20]
+        effects = {}
+        for j in largest if columns is None else schema.positions(columns, "columns"):
+            rows = _rows_to_show(schema.columns[j], inputs[:, j], found[j, 0])
+            x = as_given(schema.columns[j], inputs[rows, j])
+            effects[str(schema.columns[j].name)] = (x, *found[j][:, rows])
+        power = getattr(model, "warp_", None)
+        unit = "y" if power is None else "log y" if power in ("log", 0) else "warped y"
+        unit = "log odds" if hasattr(model, "classes_") else unit
+        return cls(effects, ylabel=f"Effect on {unit}").plot()
+
+    def plot(self) -> Self:
+        """Draw on a new figure, and return the display."""
+        count = len(self.effects)
+        width = min(count, 3)
+        height = -(-count // width)
+        layout = {"nrows": height, "ncols": width, "figsize": (3.3 * width, 2.7 * height)}
+        axes = subplots(**layout, sharey=True, squeeze=False).ravel()
+        for spare in axes[count:]:
+            spare.remove()
+        self.axes_ = axes[:count]
+        for k, (name, (x, effect, std)) in enumerate(self.effects.items()):
+            ax = axes[k]
+            if x.dtype.kind in "UO":
+                ax.errorbar(x.astype(str), effect, 2 * std, fmt="o", ms=4)
+                ax.tick_params("x", labelrotation=90, labelsize="x-small")
+            else:
+                ax.fill_between(x, effect - 2 * std, effect + 2 * std, alpha=0.3, linewidth=0)
+                ax.plot(x, effect)
+            ax.axhline(0, color="k", linewidth=0.5)
+            label_axes(ax, name, self.ylabel * (k % width == 0), x)
+        self.figure_ = axes[0].figure
+        return self
+
+
+def _rows_to_show(column: Column, values: np.ndarray, effect: np.ndarray) -> np.ndarray:
+    """Return a row for each value, in order. Labels go by their effect, and rare ones are left out."""
+    distinct, rows, counts = np.unique(values, return_index=True, return_counts=True)
+    if column.kind != "label":
+        return rows[~np.isnan(distinct)]
+    known = distinct >= 0
+    rows = rows[known][np.argsort(-counts[known], kind="stable")[:MOST_LABELS]]
+    return rows[np.argsort(effect[rows])]

@@ -28,7 +28,9 @@ def terms_of_columns(
     X = data.inputs
     chosen = _promising([j for j in chosen if _varies(X[:, j])], columns, data)
     n_numbers = sum(columns[j].kind != "label" for j in chosen)
-    n_knots = int(np.clip(min(len(X) ** 0.4, MOST_WEIGHTS / max(1, n_numbers)), *KNOT_BOUNDS))
+    # A column that has the rows nearly to itself can afford more detail.
+    wanted = max(len(X) ** 0.4, len(X) / (8 * max(1, n_numbers) ** 2))
+    n_knots = int(np.clip(min(wanted, MOST_WEIGHTS / max(1, n_numbers)), *KNOT_BOUNDS))
     terms: list[Term] = []
     for j in chosen:
         if columns[j].kind == "label":

@@ -10,7 +10,6 @@ import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
 from .._effects.effects import Estimate
-from .._inference.components import seasonal_kernels
 from .._inference.dense import DenseSolver
 from .._inference.posterior import Posterior
 from .._inference.solver import Independent
@@ -74,18 +73,6 @@ class ExactCore(Core):
             for data, weights in zip(solution.data, solution.weights, strict=True)
         ]
         return Posterior(Independent(solvers))
-
-    def seasonal_parts(self, posterior: Posterior, X: np.ndarray) -> dict[float, np.ndarray]:
-        def part(kernel: Kernel, solver: Any, output: int) -> np.ndarray:
-            own = DenseSolver(replace(self.model, kernel=kernel), solver.data, solver.backend)
-            return own.combine(solver.weights, solver.locate(X, [output]))[0]
-
-        solvers = list(enumerate(posterior.solver.parts))
-        kernels = seasonal_kernels(self.model.kernel, self.seasons)
-        return {
-            period: np.column_stack([part(kernel, solver, j) for j, solver in solvers])
-            for period, kernel in kernels.items()
-        }
 
     def attributes(self, solution: Solution, schema: Schema, widening: float) -> dict[str, Any]:
         return self.model.widened(widening).attributes() | {"engine_": solution.plan.solver}

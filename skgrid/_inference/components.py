@@ -1,26 +1,16 @@
-"""The seasons of a kernel: its own terms where it has them, or else averages of its mean."""
+"""The seasons in a mean function, found by averaging it, so that any method's will do."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 
 import numpy as np
-from sklearn.gaussian_process.kernels import Kernel
 
-from .._model.defaults import season_factors
-from .._model.given import terms_of_sum
 from .._model.seasons import Seasons
 
 N_CYCLES = 5
 N_PHASES = 47
 """A prime, so that these points also fall evenly on the phases of any shorter season."""
-
-
-def seasonal_kernels(kernel: Kernel, seasons: Seasons) -> dict[float, Kernel]:
-    """Return the term of a sum that each season added."""
-    terms = ((term, season_factors(term)) for term in terms_of_sum(kernel))
-    found = {factors[0][0].periodicity: term for term, factors in terms if factors}
-    return {period: found[period] for period in seasons.periods}
 
 
 def averaged_seasons(

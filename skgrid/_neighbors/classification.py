@@ -121,13 +121,16 @@ class Classification:
             chances[some] = solver.likelihood.probabilities(mean, variance)
         return chances
 
+    @property
+    def sample_rows(self) -> np.ndarray:
+        return self.data.inputs[_some_rows(len(self.data), MOST_JUDGED)]
+
     def effects(self, X: np.ndarray) -> np.ndarray:
         """Return each column's effect and its spread, with shape (columns, 2, rows, classes)."""
         n_classes = len(self.recipe.classes)
         found = np.zeros((X.shape[1], 2, len(X), 1 if n_classes == 2 else n_classes))
-        usual = self.data.inputs[:: 1 + len(self.data) // 2000]
         for k, estimate in enumerate(self.estimates):
-            found[..., k] = centred_by_column(estimate, X, usual)
+            found[..., k] = centred_by_column(estimate, X, self.sample_rows)
         return found
 
 

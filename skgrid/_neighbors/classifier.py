@@ -314,16 +314,10 @@ class NearestNeighborGPClassifier(ClassifierMixin, NeighborEstimator):
             By each column's name, or its position. Two classes have one effect, on the odds of the
             second. More have one for each, against the others.
         """
-        return {name: effect for name, (effect, _) in self._effects(X).items()}
-
-    def _effects(self, X: Any) -> dict[Any, tuple[np.ndarray, np.ndarray]]:
-        """Return each column's effect, and its standard deviation."""
         schema, frame = self._open(X)
-        found = self._fit.effects(schema.encode(frame))
-        pairs = zip(
-            schema.columns, found[..., 0] if len(self.classes_) == 2 else found, strict=True
-        )
-        return {column.name: (effect, std) for column, (effect, std) in pairs}
+        found = self._fit.effects(schema.encode(frame))[:, 0]
+        found = found[..., 0] if len(self.classes_) == 2 else found
+        return {column.name: effect for column, effect in zip(schema.columns, found, strict=True)}
 
     @on_device
     def predict_proba(self, X: Any) -> np.ndarray:

@@ -219,7 +219,9 @@ class Search:
         if holder is None:
             self.judge.tried.append((challenger.trial.name, challenger.trial.errors.rmse, True))
             return challenger
-        best = self.judge.better(holder.trial, challenger.trial)
+        # One kernel is simpler than effects and a kernel, so it is they that must win.
+        simpler = holder.trial.name == INTERACTIONS and not challenger.trial.recipe.effects
+        best = self.judge.better(holder.trial, challenger.trial, simpler)
         return challenger if best is challenger.trial else holder
 
     def _choose_noise(self, winner: Entry, plain: Recipe) -> Entry:
@@ -238,7 +240,7 @@ class Search:
         errors = trial.errors
         # Where errors are mostly the signal's, they show a rougher function, and not more noise.
         if not forced and (
-            errors.used.sum() < 100 or np.median(errors.noise / errors.signal) < 0.5
+            errors.used.sum() < 100 or np.median(errors.noise / errors.variance) < 1 / 3
         ):
             return winner
         estimate = estimated(plain.effects, plain.prepared(self.judge.table))[0]

@@ -9,7 +9,7 @@ from functools import reduce
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-from sklearn.gaussian_process.kernels import Kernel
+from sklearn.gaussian_process.kernels import Kernel, Matern
 
 from .._effects.effects import Effects, Estimate
 from .._inference.posterior import Posterior
@@ -59,6 +59,22 @@ class Sketch:
         if len(self.kernels) == 1:
             return self.kernels[0]
         return reduce(operator.mul, map(OnColumns, self.kernels, self.factors))
+
+    def on_grid(self, factors: Sequence[Sequence[int]]) -> Sketch:
+        """Share out a constant times one Matérn kernel among a grid's factors, if there are any."""
+        if (
+            len(self.kernels) > 1
+            or not factors
+            or not isinstance(getattr(self.kernels[0], "k2", None), Matern)
+        ):
+            return self
+        amplitude, shape = self.kernels[0].k1, self.kernels[0].k2
+        if np.size(shape.length_scale) != len(self.factors[0]):
+            return self
+        scales = [shape.length_scale[list(factor)] for factor in factors]
+        kernels = [Matern(own, np.outer(own, [1e-5, 1e5]), nu=shape.nu) for own in scales]
+        kernels[0] = amplitude * kernels[0]
+        return replace(self, factors=list(map(list, factors)), kernels=kernels)
 
 
 @dataclass(frozen=True, kw_only=True)

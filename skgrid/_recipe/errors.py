@@ -102,7 +102,9 @@ class Errors:
         high = high if 0.95 + 2 * error < 1 else np.inf
         low = min(low, middle / (1 + doubt))
         high = max(high, middle * (1 + doubt))
-        return float(np.clip(1.0, low, max(high, 0.05)) ** 2 * self.akaike)
+        # Errors with short tails still have their own standard deviation.
+        high = max(high, np.sqrt(np.mean((REACH * np.minimum(sizes, middle)) ** 2)), 0.05)
+        return float(np.clip(1.0, low, high) ** 2 * self.akaike)
 
     def widening_ahead(self) -> float:
         """Return `widening` for forecasts. A calm last stretch is no promise, so it never narrows."""

@@ -212,9 +212,12 @@ class Judge:
         errors = Errors.joined(found) if found else None
         return errors if errors is not None and errors.used.any() else None
 
-    def better(self, holder: Trial, challenger: Trial, margin: float = MARGIN) -> Trial:
-        """Return the challenger if it wins, and note how it did."""
-        wins = beats(challenger.errors, holder.errors, margin)
+    def better(self, holder: Trial, challenger: Trial, simpler: bool = False) -> Trial:
+        """Return the challenger if it wins, or is ``simpler`` and no worse. Note how it did."""
+        ours, theirs = challenger.errors, holder.errors
+        wins = beats(ours, theirs) or (
+            simpler and ours.rmse < 1.02 * theirs.rmse and not beats(theirs, ours)
+        )
         self.tried.append((challenger.name, challenger.errors.rmse, wins))
         return challenger if wins else holder
 

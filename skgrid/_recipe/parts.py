@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
-from .._effects.effects import Estimate
-from .._effects.report import by_period, centred_by_column
+from .._effects.report import by_period
 from .._inference.components import averaged_seasons
 from .._linalg.threads import blocks
 from .._tables.schema import CHUNK_ROWS
-from .core import estimated
 from .recipe import Fit
 from .report import seasons_of
 
@@ -86,25 +83,3 @@ def _trend_and_seasons(fit: Fit, X: np.ndarray) -> tuple[np.ndarray, dict[float,
                 seasons[period][:, output] += part
             trend[:, output] -= part
     return trend, seasons
-
-
-def effects(fit: Fit, X: np.ndarray) -> np.ndarray:
-    """Return each column's effect and its spread, with shape (columns, 2, rows, outputs)."""
-    recipe = fit.recipe
-    found = np.zeros((X.shape[1], 2, len(X), len(recipe.target_map.scale)))
-    if recipe.trend is not None:
-        for j, effect, spread in recipe.trend.by_column(
-            *map(recipe.roles.filled, (X, fit.sample_rows))
-        ):
-            found[j] = effect, spread
-    for output, estimate in enumerate(_describing(fit)):
-        found[..., output] = centred_by_column(estimate, X, fit.sample_rows)
-    return found * recipe.target_map.scale
-
-
-def _describing(fit: Fit) -> tuple[Estimate, ...]:
-    """Return the model's effects or, if it won without them, the plain model's."""
-    recipe = fit.recipe
-    if fit.source is None or not recipe.plain_effects:
-        return fit.estimates
-    return estimated(recipe.plain_effects, replace(recipe, trend=None).prepared(fit.table()))

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from .._effects.effects import Effects, Estimate
+from .._effects.report import centred_by_column
 from .._inference.noise import NoiseModel
 from .._inference.posterior import Posterior
 from .._inference.trend import Trend, linear_parts
@@ -19,7 +20,7 @@ from .._tables.schema import Schema
 from .._tables.table import Source, Table
 from .._tables.targets import TargetMap
 from .adjusted import Adjusted
-from .core import Core, Solution
+from .core import Core, Solution, estimated
 from .forecasting import Forecasting
 from .wild import Wild
 
@@ -228,6 +229,26 @@ class Fit:
             return self.recipe.examples
         count = len(self.source.inputs)
         return self.source.inputs[np.sort(np.random.default_rng(0).permutation(count)[:2000])]
+
+    def effects(self, X: np.ndarray) -> np.ndarray:
+        """Return each column's effect and its spread, with shape (columns, 2, rows, outputs)."""
+        recipe = self.recipe
+        found = np.zeros((X.shape[1], 2, len(X), len(recipe.target_map.scale)))
+        if recipe.trend is not None:
+            filled = map(recipe.roles.filled, (X, self.sample_rows))
+            for j, effect, spread in recipe.trend.by_column(*filled):
+                found[j] = effect, spread
+        for output, estimate in enumerate(self._describing):
+            found[..., output] = centred_by_column(estimate, X, self.sample_rows)
+        return found * recipe.target_map.scale
+
+    @cached_property
+    def _describing(self) -> tuple[Estimate, ...]:
+        """The model's effects or, if it won without them, the plain model's."""
+        recipe = self.recipe
+        if self.source is None or not recipe.plain_effects:
+            return self.estimates
+        return estimated(recipe.plain_effects, replace(recipe, trend=None).prepared(self.table()))
 
     def with_recipe(self, recipe: Recipe) -> Fit:
         """Swap in a recipe that differs in nothing that the solve depends on."""

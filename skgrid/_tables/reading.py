@@ -71,6 +71,9 @@ class Rows:
         if roles is None:
             roles = Roles.of(schema, source.inputs, int(source.measured.any(axis=1).sum()))
             required = roles.required(schema, source.inputs)
+            # A line with nothing on it at all is more likely a fault of the file.
+            blank = np.isnan(self.targets).all(axis=1) & np.isnan(self.inputs).all(axis=1)
+            required = list(range(len(schema.columns))) if blank.any() else required
             dates = [j for j in required if schema.columns[j].kind != "number"]
             schema = schema.requiring(dates if lenient else required, self.inputs)
         return tabulate(schema, roles, source, TargetMap.identity(), normalize)

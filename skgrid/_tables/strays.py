@@ -18,8 +18,8 @@ class StrayEntry(ValueError):
     def __str__(self) -> str:
         expected, entry, advice = self.args
         return (
-            f"{expected}, but {entry!r} is not one (first at row {self.row}). "
-            f"Correct or drop such rows. {advice}"
+            f"{expected}, but {entry!r} is not one. Correct or drop such rows (first at row "
+            f"{self.row}). {advice}"
         )
 
 

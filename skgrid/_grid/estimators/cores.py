@@ -9,7 +9,6 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..._effects.effects import Estimate
-from ..._inference.components import seasonal_kernels
 from ..._inference.posterior import Posterior
 from ..._model.basis import Basis
 from ..._recipe.core import Core, Solution, Solved
@@ -74,21 +73,6 @@ class GridCore(Core):
         )
         sums = [np.bincount(cells, table.weights * term) for term in basis(rows).T]
         return np.column_stack(sums) / sums[0][:, None]
-
-    def seasonal_parts(self, posterior: Posterior, X: np.ndarray) -> dict[float, np.ndarray] | None:
-        solver = posterior.solver
-        if not self.seasons:
-            return {}
-        axis = next(k for k, factor in enumerate(self.factors) if self.seasons.column in factor)
-        parts = {}
-        for period, kernel in seasonal_kernels(self.model.kernels[axis], self.seasons).items():
-            kernels = (*self.model.kernels[:axis], kernel, *self.model.kernels[axis + 1 :])
-            alone = replace(self.model, kernels=kernels, series=None, further=())
-            if solver.weights.ndim == 2 or not solver.plan.matrix_free:
-                plan = getattr(solver, "plan", replace(self.plan, solver="dense"))
-                own = grid_posterior(alone, solver.data, plan).solver
-                parts[period] = own.combine(solver.weights, posterior.locate(X)).reshape(len(X), -1)
-        return parts or None
 
     def attributes(self, solution: Solution, schema: Schema, widening: float) -> dict[str, Any]:
         product = self.product if widening == 1 else self.product.widened(widening)

@@ -274,6 +274,9 @@ class LatentKroneckerGP(GridRegressor):
         joint = has_scale_for_each(self.kernel, len(seen)) or isinstance(
             self.kernel, Sphere | Rotated
         )
+        lone = isinstance(self.kernel, list) and len(self.kernel) == 1
+        if lone and has_scale_for_each(self.kernel[0], len(seen)):
+            return [seen]
         if joint and needs_all_columns(self.kernel, len(seen)):
             return [seen]
         if table.roles.factors and tuple(covariates) == table.roles.covariates:
@@ -281,6 +284,7 @@ class LatentKroneckerGP(GridRegressor):
         return find_factors(as_kernel_sees(table).inputs, schema, unseen)
 
     def _sketched(self, sketch: Sketch, fit: Fit) -> dict[str, Any]:
+        sketch = sketch.on_grid(fit.recipe.roles.factors)
         return {
             "factors_": [[fit.schema.columns[j].name for j in factor] for factor in sketch.factors],
             "kernel_": sketch.kernels,
