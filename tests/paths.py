@@ -17,13 +17,19 @@ METHODS = [
 ]
 
 
-class ByFFT(LatentKroneckerGP):
+class OwnKernel(LatentKroneckerGP):
+    """Lets no shared core stand in for the product of kernels, which is the path under test."""
+
+    _shares_cores = False
+
+
+class ByFFT(OwnKernel):
     def fit(self, X, y, sample_weight=None):
         with patch.object(thresholds, "FFT_FROM_LEVELS", 13):
             return super().fit(X, y, sample_weight)
 
 
-class OnLazyFactor(LatentKroneckerGP):
+class OnLazyFactor(OwnKernel):
     def fit(self, X, y, sample_weight=None):
         with patch.object(thresholds, "MOST_LEVELS", 13):
             return super().fit(X, y, sample_weight)

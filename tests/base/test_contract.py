@@ -25,6 +25,7 @@ from sklearn.utils.estimator_checks import (
 )
 
 import skgrid
+from skgrid._grid.estimators.cores import StreamedCore
 
 ESTIMATORS = [kind() for kind in METHODS]
 # Small tables take each estimator's dense path, so these force the ones meant for large tables.
@@ -75,7 +76,7 @@ def test_column_names_are_checked(estimator):
 def test_the_variants_take_their_paths():
     assert "by FFT" in ByFFT().fit(X, y).summary()
     assert "lazy factor" in OnLazyFactor().fit(X, y).summary()
-    assert "core" in Streamed().fit(X, y)._state
+    assert isinstance(Streamed().fit(X, y)._fit.recipe.core, StreamedCore)
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS, ids=repr)

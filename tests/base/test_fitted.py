@@ -53,9 +53,9 @@ def test_a_panel_takes_new_dates(n_new):
     old = rows[:, 1] < 140
     new = ~old & (rows[:, 1] < 140 + n_new)
     gp = LatentKroneckerGP(between_series="learned").fit(rows[old], values[old])
-    before = gp._state["model"].spectrum
+    before = gp._fit.recipe.core.model.spectrum
     gp.update(rows[new], values[new])
-    assert (gp._state["model"].spectrum is before) == (n_new == 2)
+    assert (gp._fit.recipe.core.model.spectrum is before) == (n_new == 2)
     assert np.abs(gp.predict(rows[new]) - values[new]).max() < 0.4
 
 

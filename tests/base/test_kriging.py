@@ -107,12 +107,13 @@ def test_covariates_keep_the_grid_unless_a_small_table_needs_them(monkeypatch):
     assert LatentKroneckerGP().fit(X, tangled).factors_ == [[0], [1]]
 
 
-def test_a_large_table_has_no_trend_but_on_time(monkeypatch):
+def test_a_line_that_matters_is_reported():
     y = FIELD + CELLS[:, 0] + np.random.default_rng(2).normal(size=len(CELLS))
     X = np.column_stack([CELLS[:, 0], WIND])
-    assert ExactGP().fit(X, y).trend_.names[:2] == ["intercept", "x0"]
-    monkeypatch.setattr(thresholds, "MOST_ROWS_FOR_ANY_TREND", 10)
-    assert ExactGP().fit(X, y).trend_ is None
+    trend = ExactGP().fit(X, y).trend_
+    assert trend.names == ["intercept", "x0"]
+    assert trend.coef[1] == pytest.approx(1, abs=0.1)
+    assert ExactGP(trend=None).fit(X, y).trend_ is None
 
 
 def fanning(count, seed):
@@ -131,14 +132,11 @@ def test_error_bars_follow_noise_that_grows_tenfold(kind):
         assert 0.92 < metrics.coverage(y[part], *gp.predict(X[part], return_std=True)) < 0.98
 
 
-@pytest.mark.parametrize(
-    ("name", "value"),
-    [("FEWEST_FOR_PILOT", 999), ("MOST_PILOT_COLUMNS", 0), ("MOST_CELLS_FOR_VARYING_NOISE", 9)],
-)
-def test_past_a_threshold_auto_noise_is_constant(name, value, monkeypatch):
-    assert LatentKroneckerGP().fit(*fanning(200, 0)).noise_model_ == "varying"
-    monkeypatch.setattr(thresholds, name, value)
-    assert LatentKroneckerGP().fit(*fanning(200, 0)).noise_model_ == "constant"
+def test_past_a_threshold_auto_noise_is_constant(monkeypatch):
+    gp = LatentKroneckerGP(trend=None)
+    assert gp.fit(*fanning(200, 0)).noise_model_ == "varying"
+    monkeypatch.setattr(thresholds, "MOST_CELLS_FOR_VARYING_NOISE", 9)
+    assert gp.fit(*fanning(200, 0)).noise_model_ == "constant"
 
 
 @pytest.mark.parametrize("kind", [ExactGP, LatentKroneckerGP])

@@ -49,9 +49,10 @@ def test_posterior_and_likelihood_match_the_dense_engine(kernel):
 
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_gradient_matches_the_dense_one(kernel):
-    state = ExactGP(kernel, optimizer=None).fit(*series(200))._state
-    ours = SeriesSolver(state["model"], state["data"][0]).slope()
-    dense = DenseSolver(state["model"], state["data"][0], Backend()).slope()
+    fit = ExactGP(kernel, optimizer=None).fit(*series(200))._fit
+    model, data = fit.recipe.core.model, fit.solution.data[0]
+    ours = SeriesSolver(model, data).slope()
+    dense = DenseSolver(model, data, Backend()).slope()
     assert ours.value == pytest.approx(dense.value)
     assert_allclose(ours.gradient, dense.gradient, rtol=1e-3, atol=1e-3)
 

@@ -23,20 +23,20 @@ CLOUD = np.hypot(X[:, 0] - 8 - 2 * X[:, 2], X[:, 1] - 12) < 7
 
 def test_large_holes_go_by_neighbours_and_stay_exact(monkeypatch):
     monkeypatch.setattr("skgrid._grid.learning.holes.TRIAL_ITERATIONS", 3)
-    usual = LatentKroneckerGP().fit(X[~CLOUD], y[~CLOUD])
+    usual = LatentKroneckerGP(trend=None).fit(X[~CLOUD], y[~CLOUD])
     monkeypatch.setattr(thresholds, "HOLES_FROM_CELLS", 0)
-    gp = LatentKroneckerGP().fit(X[~CLOUD], y[~CLOUD])
+    gp = LatentKroneckerGP(trend=None).fit(X[~CLOUD], y[~CLOUD])
     assert "guided by neighbours" in gp.summary()
     assert "guided by neighbours" not in usual.summary()
 
     asked = np.r_[X[CLOUD][::5], X[::97] + 0.3]
     mean, std = pickle.loads(pickle.dumps(gp)).predict(asked, return_std=True)
-    state = gp._state
-    dense = DenseSolver(state["model"], state["data"], Backend())
+    recipe = gp._fit.recipe
+    dense = DenseSolver(recipe.core.model, gp._fit.solution.data, Backend())
     points = dense.locate(asked, [0])
     exact_mean, variance = dense.moments(points, True)
-    exact_mean, exact_std = state["target_map"].moments(
-        exact_mean[:, None], (variance + dense.white(points))[:, None]
+    exact_mean, exact_std = recipe.target_map.moments(
+        exact_mean[:, None], recipe.widening * (variance + dense.white(points))[:, None]
     )
     assert_allclose(mean, exact_mean[:, 0], atol=0.02 * exact_std.min())
     ratios = std / exact_std[:, 0]
@@ -61,4 +61,4 @@ def test_error_bars_are_right_on_and_off_the_land(cells, monkeypatch):
     for asked in (X[gaps & ~land], X[land]):
         found, exact = (gp.predict(asked, return_std=True)[1] for gp in (fill, dense))
         assert np.sqrt(np.mean((found / exact - 1) ** 2)) < 0.05
-    assert ("_quick_gaps" in vars(fill._posterior.method)) == (cells == 0)
+    assert ("_quick_gaps" in vars(fill._fit.inner.method)) == (cells == 0)

@@ -36,17 +36,20 @@ def small():
     X = long_table(values.shape)
     seen = ~gaps.ravel()
     weights = np.where(np.arange(len(X)) % 9, 1.0, 0.25)
-    gp = LatentKroneckerGP(between_series="learned", seasons=[12], variance="exact", tol=1e-8)
+    gp = LatentKroneckerGP(
+        between_series="learned", seasons=[12], trend=None, variance="exact", tol=1e-8
+    )
     gp.fit(X[seen], values.ravel()[seen], weights[seen])
 
-    model = gp._state["model"]
+    recipe = gp._fit.recipe
+    model = recipe.core.model
     spectrum = model.spectrum
     band = np.repeat(np.arange(len(spectrum.bases)), np.diff(spectrum.edges))
     bases = spectrum.bases[band]
     by_frequency = np.linalg.inv(bases.conj().mT / spectrum.values.T[:, None] @ bases)
     by_lag = np.fft.irfft(by_frequency, model.layout.length, axis=0)
     series, steps = np.indices(values.shape).reshape(2, -1)
-    target_map = gp._state["target_map"]
+    target_map = recipe.target_map
     scales = target_map.scale * model.baseline.scales[series]
     noise = scales**2 * spectrum.noise[series]
     prior = by_lag[steps[:, None] - steps, series[:, None], series] * np.outer(scales, scales)
@@ -58,7 +61,8 @@ def small():
     likelihood = multivariate_normal(cov=covariance / target_map.scale**2).logpdf(
         residuals / target_map.scale
     )
-    return gp, X, level + gain @ residuals, prior - gain @ prior[seen], noise, likelihood
+    posterior = recipe.widening * (prior - gain @ prior[seen])
+    return gp, X, level + gain @ residuals, posterior, recipe.widening * noise, likelihood
 
 
 def test_the_exact_posterior_is_that_of_the_dense_gp(small):
@@ -74,9 +78,10 @@ def test_the_likelihood_is_that_of_the_dense_gp(small):
 
 def test_sampled_error_bars_and_draws_match_the_dense_gp(small):
     gp, X, mean, covariance, noise, _ = small
-    sampled = pickle.loads(pickle.dumps(gp))._posterior
-    rows = gp._state["schema"].encode(gp._open(X)[1])
-    variance = sampled.variance(sampled.locate(rows)) * gp._state["target_map"].scale ** 2
+    sampled = pickle.loads(pickle.dumps(gp))._fit.inner
+    rows = gp._fit.schema.encode(gp._open(X)[1])
+    recipe = gp._fit.recipe
+    variance = sampled.variance(sampled.locate(rows)) * recipe.widening * recipe.target_map.scale**2
     assert_allclose(np.sqrt(variance + noise), np.sqrt(np.diag(covariance) + noise), rtol=0.08)
     draws = gp.sample_y(X, 2000)
     sizes = np.sqrt(np.diag(covariance))
@@ -116,17 +121,12 @@ def test_past_a_threshold_auto_is_the_kernel(name, value, monkeypatch):
 
 
 def test_a_large_image_is_not_tried_as_a_panel(monkeypatch):
-    trials = []
-    monkeypatch.setattr(
-        "skgrid._grid.estimators.regressor.fit_panel", lambda *_, **__: trials.append(1)
-    )
     X = pd.DataFrame(np.indices((12, 60)).reshape(2, -1).T, columns=["row", "column"])
     y = np.random.default_rng(0).normal(size=len(X))
 
     def tried(table):
-        trials.clear()
-        LatentKroneckerGP().fit(table, y)
-        return bool(trials)
+        summary = LatentKroneckerGP(trend=None).fit(table, y).summary()
+        return "a learned covariance between series" in summary
 
     assert tried(X)
     monkeypatch.setattr(thresholds, "MOST_IMAGE_SERIES", 11)

@@ -57,7 +57,7 @@ def test_local_error_bars_are_never_narrow_and_barely_wide():
 def test_the_sampled_gradient_matches_the_dense_one():
     X, y, seen = simulate((8, 10))
     gp = LatentKroneckerGP(TERMS, series_noise=0.1 * Matern(3.0), **FIXED).fit(X[seen], y[seen])
-    model, grid = gp._state["model"], gp._state["data"]
+    model, grid = gp._fit.recipe.core.model, gp._fit.solution.data
 
     def value(theta):
         return DenseSolver(model.clone_with_theta(theta), grid, Backend()).log_likelihood()

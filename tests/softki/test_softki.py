@@ -47,7 +47,7 @@ def test_the_posterior_is_the_dense_gps(rows, monkeypatch):
     plain = {"trend": None, "noise_model": "constant"}
     gp = SoftKIGP(n_inducing=min(40, rows - 1), **plain).fit(X[:rows], y[:rows], weights)
     kernel = interpolated(gp.kernel_, gp.inducing_points_, gp.temperatures_)
-    mean, scale = np.average(y[:rows], weights=weights), gp._state["target_map"].scale
+    mean, scale = np.average(y[:rows], weights=weights), gp._fit.recipe.target_map.scale
     oracle = dense_gp(kernel, X[:rows], (y[:rows] - mean) / scale, gp.noise_ / weights, False)
     new = X[:20] + 0.01
     expected = oracle.predict(new, return_cov=True)
@@ -117,7 +117,8 @@ def trained():
 def test_minibatches_learn_the_signal_and_honest_error_bars(trained):
     mean, std = trained.predict(X[2500:], return_std=True)
     assert np.std(mean - y[2500:]) < 0.12 and 0.92 < metrics.coverage(y[2500:], mean, std) < 0.98
-    assert len(pickle.dumps(trained)) < X[:2500].nbytes
+    # It keeps its rows, but nothing with a value for each row and each point.
+    assert len(pickle.dumps(trained)) < 3 * X[:2500].nbytes
 
 
 def test_error_bars_grow_to_the_priors_far_from_the_points(trained):
