@@ -73,6 +73,9 @@ def candidates(
             yield LatentKroneckerGP, "the rows are one long series with even steps"
     if effects and table.roles.clock and len(inputs) > thresholds.MOST_ROWS_FOR_AUTO_EXACT:
         yield NearestNeighborGP, "the rows are a long run of times, with covariates"
-    if len(inputs) <= thresholds.MOST_ROWS_FOR_AUTO_EXACT:
+    few = thresholds.MOST_ROWS_FOR_AUTO_EXACT
+    if effects and len(columns) > 3 and table.n_outputs == 1:
+        few = min(few, thresholds.DENSE_INTERACTIONS_UP_TO)
+    if len(inputs) <= few:
         yield ExactGP, f"{len(inputs):,} distinct rows are few enough to solve exactly"
     yield NearestNeighborGP, f"{len(inputs):,} distinct rows form no grid that can be solved"

@@ -61,6 +61,8 @@ COMPILED_FROM_ENTRIES = 50_000
 """From this many entries at a time, kernels and local solves on the CPU run as compiled loops."""
 MOST_JOINT_DRAWS = 5_000
 """Off a grid, ``sample_y`` draws more values than this a block at a time, given those nearby."""
+DENSE_INTERACTIONS_UP_TO = 1_500
+"""Past this many rows, the interactions beside the effects are predicted from the nearest rows."""
 EXACT_EFFECTS_UP_TO = 4_000_000
 """Past this many rows times weights, the doubt of effects along a clock is sampled."""
 SOFTKI_SAMPLE_ROWS = 131_072

@@ -119,17 +119,21 @@ def with_interactions(table: Table, plain: Recipe, request: Request) -> Recipe:
 
 
 def with_series(
-    table: Table, plain: Recipe, request: Request, start: Recipe | None = None
+    table: Table, plain: Recipe, request: Request, first: bool, start: Recipe | None = None
 ) -> Recipe:
-    """``start`` is the same kind of recipe under another warp."""
+    """Learn the series' own course, with the effects fitted ``first`` or together with it.
+
+    ``start`` is such a recipe under another warp.
+    """
     cycles = cycles_in(table, request) if start is None else []
     core, effects = learn_series(
         plain.prepared(table),
-        (start or plain).effects,
+        (plain if first else start or plain).effects,
         cycles,
         request.plan,
         request.max_iter,
         start and start.core,
+        first,
     )
     if not isinstance(request.seasons, str) or request.seasons != "auto":
         asked = seasons_of_table(request.seasons, as_kernel_sees(table), False)

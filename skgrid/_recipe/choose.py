@@ -20,6 +20,7 @@ from .warps import asked_map, proposed_maps
 
 EFFECTS = "effects alone"
 SERIES = "effects and each series' own course"
+AFTER_EFFECTS = "effects, and then each series' own course"
 INTERACTIONS = "effects and interactions"
 STRONG = 0.7
 """Interactions that leave less of the effects' RMSE suggest that one kernel could do it all."""
@@ -86,9 +87,12 @@ class Search:
         return thresholds.JUDGED_CELLS if grid else thresholds.JUDGED_ROWS
 
     def run(self) -> Fit:
+        first_judge = self.judge
         plain, series = self._choose_warp()
         winner = self._choose_core(plain, series)
-        winner = self._choose_noise(winner, plain.recipe)
+        if self.judge is not first_judge:
+            plain = self.judge.trial(EFFECTS, plain.recipe)
+        winner = self._choose_noise(winner, plain)
         trial, fit = self._on_all_rows(winner)
         recipe = self._calibrated(fit.recipe, trial, plain)
         if series is not None and self.request.forecasts:
@@ -106,15 +110,19 @@ class Search:
         outlines = [replace(recipe, usual_noise=self.usual_noise) for recipe in outlines]
         plains = candidates.plain_recipes(judge.table, outlines, request)
         recipes = plains
+        # A covariate may act with a delay, which a fit to each step's change would miss.
+        roles = self.table.roles
+        first = bool(roles.covariates) and not roles.series
+        name = EFFECTS
         if self.follows_clock:
-            middle = candidates.with_series(judge.table, plains[len(plains) // 2], request)
+            name = AFTER_EFFECTS if first else SERIES
+            middle = candidates.with_series(judge.table, plains[len(plains) // 2], request, first)
             recipes = [
                 middle
                 if own.target_map is middle.target_map
-                else candidates.with_series(judge.table, own, request, middle)
+                else candidates.with_series(judge.table, own, request, first, middle)
                 for own in plains
             ]
-        name = SERIES if self.follows_clock else EFFECTS
         trials = [judge.trial(name + _warp_name(recipe), recipe) for recipe in recipes]
         best = trials[0]
         judge.tried.append((best.name, best.errors.rmse, True))
@@ -123,6 +131,9 @@ class Search:
         if not self.follows_clock:
             return best, None
         plain = next(own for own in plains if own.target_map is best.recipe.target_map)
+        if roles.covariates:
+            other = candidates.with_series(judge.table, plain, request, not first)
+            best = judge.better(best, judge.trial(SERIES if first else AFTER_EFFECTS, other), first)
         return judge.trial(EFFECTS, plain), best
 
     def _choose_core(self, plain: Trial, series: Trial | None) -> Entry:
@@ -145,6 +156,9 @@ class Search:
                     None, Entry(self.judge.trial(winner.trial.name, winner.trial.recipe))
                 )
         methods = self.methods
+        if winner is not None and series is not None and any(m.memorises for m in methods):
+            # What each series does alone is in hand, and a learned tie takes in any kernel's.
+            methods = [method for method in methods if method.memorises]
         for method in methods:
             try:
                 winner = self._try(method, plain.recipe, winner, alone=len(methods) == 1)
@@ -224,7 +238,7 @@ class Search:
         best = self.judge.better(holder.trial, challenger.trial, simpler)
         return challenger if best is challenger.trial else holder
 
-    def _choose_noise(self, winner: Entry, plain: Recipe) -> Entry:
+    def _choose_noise(self, winner: Entry, plain: Trial) -> Entry:
         """Let the noise vary, if that was asked for, or the winner's errors show that it does."""
         asked = self.request.noise_model
         forced = asked == "varying"
@@ -243,8 +257,9 @@ class Search:
             errors.used.sum() < 100 or np.median(errors.noise / errors.variance) < 1 / 3
         ):
             return winner
-        estimate = estimated(plain.effects, plain.prepared(self.judge.table))[0]
-        found = learn_noise(errors, estimate, self.table.schema, forced)
+        estimate = estimated(plain.recipe.effects, plain.recipe.prepared(self.judge.table))[0]
+        fitted = plain.errors.first(len(errors.truth)).mean
+        found = learn_noise(errors, estimate, fitted, self.table.schema, forced)
         if found is None:
             return winner
         recipe = replace(trial.recipe, noise_model=found[0], noise_freedom=found[1])
@@ -271,10 +286,6 @@ class Search:
         errors = trial.errors
         partial = not self.judge.whole and self.judge.lattice is not None
         widening = errors.widening(PART_DOUBT * partial)
-        if not np.array_equal(
-            plain.errors.truth[: len(errors.truth)], errors.truth, equal_nan=True
-        ):
-            plain = self.judge.trial(EFFECTS, plain.recipe)
         holdout = Holdout(
             int(np.count_nonzero(~np.isnan(errors.truth))),
             errors.rmse,

@@ -15,6 +15,8 @@ REACH = float(special.ndtri(0.975))
 SHARES = (np.arange(9) + 0.5) / 9
 """The quantiles whose pinball losses stand in for the CRPS."""
 MOST_OPTIMISM = 1 / 3
+LEAST_AHEAD = 1.25
+"""No model of the past allows for the model itself changing."""
 CLEAR_SHAPE = 4.0
 """How far a quantile must be from the normal one, in standard errors, for errors to have a shape."""
 
@@ -107,8 +109,8 @@ class Errors:
         return float(np.clip(1.0, low, high) ** 2 * self.akaike)
 
     def widening_ahead(self) -> float:
-        """Return `widening` for forecasts. A calm last stretch is no promise, so it never narrows."""
-        return max(1.0, self.widening())
+        """Return `widening` for forecasts. A calm last stretch is no promise, so it always widens."""
+        return max(LEAST_AHEAD, self.widening())
 
     def shape(self) -> np.ndarray | None:
         """Return the quantiles of the errors, with the normal 95% reach, if clearly not normal."""

@@ -90,7 +90,7 @@ class Interactions(Process):
     def solver(self, data: Observations, plan: Plan) -> Solver:
         if not self.features:
             return WhiteSolver(self.covariance, data)
-        if plan.solver == "dense" or len(data) <= thresholds.MOST_ROWS_FOR_AUTO_EXACT:
+        if plan.solver == "dense" or len(data) <= thresholds.DENSE_INTERACTIONS_UP_TO:
             return DenseSolver(self.covariance, data, plan.backend)
         return NearestSolver(Nearby(self.covariance, data, [], plan.backend, None), N_NEIGHBORS)
 
@@ -106,7 +106,7 @@ class TableCore(SharedCore):
     """``model`` has `Interactions` for each output."""
 
     def _solver_name(self, solution: Solution) -> str:
-        few = max(map(len, solution.data)) <= thresholds.MOST_ROWS_FOR_AUTO_EXACT
+        few = max(map(len, solution.data)) <= thresholds.DENSE_INTERACTIONS_UP_TO
         local = self.model[0].features and not (few or self.plan.solver == "dense")
         return "neighbours" if local else "dense"
 

@@ -127,6 +127,7 @@ def learn_series(
     plan: Plan,
     max_iter: int,
     start: Core | None = None,
+    effects_first: bool = False,
 ) -> tuple[SeriesCore, tuple[Effects, ...]]:
     """Return the core, and the effects with their variances learned again beside it.
 
@@ -138,7 +139,7 @@ def learn_series(
     starts = [own.model for own in start.model] if start else [None] * len(effects)
     outputs = zip(effects, each_output(table), starts, strict=True)
     models, effects, periods = zip(
-        *(_learn(learner, *output, roles, cycles) for output in outputs), strict=True
+        *(_learn(learner, *output, roles, cycles, effects_first) for output in outputs), strict=True
     )
     learner.bar.close()
     core = SeriesCore(
@@ -147,6 +148,7 @@ def learn_series(
         seasons=Seasons(roles.time, tuple(sorted(set().union(*periods)))),
         n_iter=learner.n_iter,
         fills=roles.fills,
+        effects_first=effects_first,
     )
     return core, effects
 
@@ -158,19 +160,34 @@ def _learn(
     start: SeriesModel | None,
     roles: Roles,
     cycles: Sequence[Cycle],
+    effects_first: bool,
 ) -> tuple[SeriesModel, Effects, set[float]]:
     """Take turns: the effects given the series' own covariance, and that given what they leave."""
     seen = replace(data, inputs=roles.filled(data.inputs))
     model = start or _start(effects, seen, roles, cycles)
+    # A lone series shows its line only once, so the likelihood must weigh that against the slopes
+    # that fade. It is a state while they are learned, and an effect again afterwards.
+    lone = not (roles.series or effects_first) and any(
+        isinstance(term, Line) for term in model.terms[:1]
+    )
+    if lone:
+        effects = effects.keeping([not _is_time_line(term, roles) for term in effects.terms])
     learner.centre = np.log(model.unit * model.shares)
     line = Timeline.of_rows(model, seen.inputs)
+    if start is not None and lone:
+        variances = model.variances.copy()
+        variances[-len(model.terms)] = model.unit * model.shares[-1 - len(model.terms)]
+        model = replace(model, variances=variances)
     if start is not None and start.series is not None:
         steps = _step_sizes(start.series, start.time, seen)
         model = replace(model, scales=steps * np.exp(np.log(start.scales / steps).mean()))
     some = _learning_rows(line)
     part = Timeline.of_rows(model, seen.inputs[some]) if len(some) < len(data) else line
-    for number in range(start is not None, N_ROUNDS):
-        effects, estimate = effects.refined(data, FadingSolver(model, seen, line).whiten, 5)
+    for number in range(start is not None or effects_first, N_ROUNDS):
+        if effects_first:
+            estimate = effects.estimate(data)
+        else:
+            effects, estimate = effects.refined(data, FadingSolver(model, seen, line).whiten, 5)
         effects = effects.without_idle(estimate) if number else effects
         left = replace(seen, values=data.values - estimate.mean(data.inputs))
         model = _climb(learner, model, left.subset(some), part)
@@ -179,7 +196,17 @@ def _learn(
     settled = estimate.settled()[estimate.design.narrow].sum()
     model = model.widened(len(data) / max(len(data) - settled, len(data) / 2))
     solver = FadingSolver(model, left, line)
+    if lone:
+        variance = model.variances[-len(model.terms)]
+        terms = (*effects.terms, model.terms[0])
+        effects = replace(effects, terms=terms, variances=np.r_[effects.variances, variance])
+        own = np.arange(len(model.variances)) == len(model.variances) - len(model.terms)
+        model = replace(model, variances=np.where(own, 1e-9 * model.unit, model.variances))
     return model, effects, _clear_periods(solver, estimate, data)
+
+
+def _is_time_line(term: Term, roles: Roles) -> bool:
+    return isinstance(term, Line) and term.column == roles.time
 
 
 def _start(
@@ -187,8 +214,9 @@ def _start(
 ) -> SeriesModel:
     assert roles.time is not None
     X = data.inputs
-    responses: list[Term] = []
+    responses = [term for term in effects.terms if _is_time_line(term, roles)]
     if roles.series:
+        responses = []
         sizes = {}
         for term, variance in zip(effects.terms, effects.variances, strict=True):
             narrow = isinstance(term, Line) or (isinstance(term, Labels) and len(term.levels) == 2)
@@ -204,6 +232,8 @@ def _start(
     means = np.bincount(codes, data.values) / np.bincount(codes)
     unit = float(np.mean(((data.values - means[codes]) / scales[codes]) ** 2)) or 1e-6
     shares = np.r_[model.variances, model.noise * data.weights.mean()]
+    if responses and not roles.series:
+        shares[-1 - len(model.terms)] = 0.003
     model = replace(model, scales=scales, shares=shares, unit=unit)
     return model.clone_with_theta(np.log(unit * shares))
 

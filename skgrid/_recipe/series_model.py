@@ -134,7 +134,7 @@ class SeriesModel(Model):
 def _memories(step: float, span: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the rates, the parts that are made of them, and each part's share to start from."""
     count = int(np.clip(round(np.log(span / step) / np.log(4.5)), 2, 6))
-    times = np.geomspace(1.2 * step, max(span / 3, 3 * step), count)
+    times = np.geomspace(1.2 * step, max(span, 3 * step), count)
     rates = 1 / np.r_[times, LEVEL_SPANS * span]
     states = np.eye(count + 1)
 

@@ -54,6 +54,8 @@ class SharedCore(Core):
 
     model: tuple[Any, ...]
     fills: np.ndarray
+    effects_first: bool = False
+    """Whether the effects are fitted as if they left white noise, though more could be done."""
 
     def _solver(self, process: Process, data: Observations) -> Any:
         filled = np.where(np.isnan(data.inputs), self.fills, data.inputs)
@@ -64,14 +66,15 @@ class SharedCore(Core):
         for process, own, data in zip(self.model, effects, each_output(table), strict=True):
             process = process.grown(data)
             solver = self._solver(process, data)
-            joint = isinstance(solver, LinearSolver)
+            linear = isinstance(solver, LinearSolver)
+            joint = linear and not self.effects_first
             estimate = own.refined(data, solver.whiten)[1] if joint else own.estimate(data)
             left = replace(data, values=data.values - estimate.mean(data.inputs))
-            if joint:  # It keeps its factorisation.
+            if linear:  # It keeps its factorisation.
                 solver.data = replace(solver.data, values=left.values)
             processes.append(process)
             parts.append(left)
-            solvers.append(solver if joint else self._solver(process, left))
+            solvers.append(solver if linear else self._solver(process, left))
             estimates.append(_with_few_directions(estimate, len(data)) if joint else estimate)
         core = replace(self, model=tuple(processes))
         posterior = core._posterior(solvers, parts, estimates)
@@ -89,7 +92,8 @@ class SharedCore(Core):
         parts: Sequence[Observations],
         estimates: Sequence[Estimate],
     ) -> Posterior:
-        outputs = zip(solvers, self.model, parts, estimates, strict=True)
+        joint = [None if self.effects_first else own for own in estimates]
+        outputs = zip(solvers, self.model, parts, joint, strict=True)
         return EachOutput([OneOutput(s, p.inputs, data, own) for s, p, data, own in outputs])
 
     @property
@@ -117,14 +121,14 @@ def _with_few_directions(estimate: Estimate, n_rows: int) -> Estimate:
 
 
 class OneOutput(Posterior):
-    """The posterior of one process."""
+    """The posterior of one process. ``estimate`` is None if it was not solved with it."""
 
     def __init__(
         self,
         solver: Solver,
         read: Callable[[np.ndarray], np.ndarray],
         data: Observations,
-        estimate: Estimate,
+        estimate: Estimate | None,
     ) -> None:
         super().__init__(solver)
         self.read = read
@@ -140,12 +144,13 @@ class OneOutput(Posterior):
     @cached_property
     def _gains(self) -> Any:
         """``A⁻¹ Z`` times the root of the weights' covariance."""
+        assert self.estimate is not None
         blocks = self.estimate.design.in_blocks(self.data.inputs)
         moves = np.vstack([columns @ self.estimate.root for _, columns in blocks])
         return self.solver.solve(self.solver.backend.array(moves.T))
 
     def explained(self, X: np.ndarray, output: int) -> np.ndarray | None:
-        if not isinstance(self.solver, LinearSolver):
+        if self.estimate is None or not isinstance(self.solver, LinearSolver):
             return None
         return self.solver.combine(self._gains, self.locate(X)).T
 

@@ -37,12 +37,13 @@ class OnFitted(Term):
 
 
 def learn_noise(
-    errors: Errors, estimate: Estimate, schema: Schema, forced: bool
+    errors: Errors, estimate: Estimate, fitted: np.ndarray, schema: Schema, forced: bool
 ) -> tuple[NoiseModel, float] | None:
     """Return the model that some errors suggest, and how many values it has settled.
 
-    ``estimate`` is that of the plain effects. Fisher scoring turns the squared errors into values
-    that the effects' own rule can fit.
+    ``estimate`` is that of the plain effects, and ``fitted`` their sum at each row without that
+    row, which would else give its own error away. Fisher scoring turns the squared errors into
+    values that the effects' own rule can fit.
     """
     used = errors.used[:, 0]
     X = errors.inputs[used]
@@ -52,7 +53,8 @@ def learn_noise(
     design = Design.of(_terms(X, estimate, schema), X)
     if design.wide or not design.terms:
         return None
-    columns = design.columns(X)
+    own = (t.curve(fitted[used]) if isinstance(t, OnFitted) else t(X) for t in design.terms)
+    columns = np.hstack([np.ones((len(X), 1)), *own])
     effects = Effects(design.terms, np.full(len(design.terms), 0.1), 1.0, 0.1)
 
     def loss(logs: np.ndarray) -> float:
