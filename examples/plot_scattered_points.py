@@ -4,7 +4,7 @@ Three estimators for rows with no grid
 
 From 3,000 scattered heights, each estimator draws a whole map. ``ExactGP`` is the reference.
 ``NearestNeighborGP`` matches it, at a cost that barely grows with the rows. ``SoftKIGP`` smooths
-away what its points cannot hold, and widens its error bars to match. It suits wider tables.
+away what its points cannot hold, and has wider error bars. It suits wider tables.
 """
 
 import matplotlib.pyplot as plt
