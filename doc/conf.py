@@ -1,6 +1,10 @@
 """Build with: python -m sphinx -W doc doc/_build"""
 
+import inspect
+import re
+
 import skgrid
+from skgrid._plan import thresholds
 
 project, release, copyright = "skgrid", skgrid.__version__, "The skgrid developers"
 extensions = [
@@ -33,5 +37,23 @@ def unlinked(app, environment, node, text):
     return text if "docstring of sklearn" in str(node.source) else None
 
 
+def threshold_tables():
+    """Yield a table for each comment in thresholds.py, with the values and docstrings below it."""
+    groups = re.split(r"^# (.+)\n\n", inspect.getsource(thresholds), flags=re.MULTILINE)
+    for heading, code in zip(groups[1::2], groups[2::2], strict=True):
+        yield f"\n.. list-table:: {heading}\n   :widths: 30 12 58\n"
+        for name, meaning in re.findall(r'^(\w+) = .+(?:\n"""([^\0]+?)""")?', code, re.MULTILINE):
+            yield f"   * - ``{name}``"
+            yield f"     - {getattr(thresholds, name):,}"
+            yield f"     - {' '.join(meaning.split())}"
+
+
+def add_thresholds(app, page, source):
+    if page == "sizes":
+        app.env.note_dependency(thresholds.__file__)
+        source[0] += "\n".join(threshold_tables())
+
+
 def setup(app):
+    app.connect("source-read", add_thresholds)
     app.connect("missing-reference", unlinked)
