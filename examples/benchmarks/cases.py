@@ -16,6 +16,7 @@ LCBENCH = ["blood", "covertype", "fashion", "higgs", "kr_vs_kp", "segment"]
 UCI = ["pol", "elevators", "bike", "kin40k", "protein", "keggdirected"]
 METRO = ["random", "blackout", "days"]
 SURVEYS = ["new_york_ozone", "colorado_tmax", "colorado_rain", "mauna_loa", "global_co2"]
+SURVEYS += ["irish_wind", "jura_cadmium", "alboran_sst"]
 DATE_COLUMNS = ["time", "date", "month"]
 CLASSES = ["spambase", "landsat", "shuttle"]
 
@@ -143,7 +144,7 @@ DATA: dict[str, Callable[[Path], Split]] = {
     "solent_weather": partial(outputs, "solent_weather", "t"),
     "sarcos": partial(outputs, "sarcos", "X"),
     "modis_clouds": partial(lattice, "modis_clouds", ["lat", "lon"]),
-    **{f"uci_{name}": partial(tabular, f"uci_{name}") for name in UCI},
+    **{f"uci_{name}": partial(tabular, f"uci_{name}") for name in (*UCI, "gas")},
     **{f"class_{name}": partial(tabular, f"class_{name}") for name in CLASSES},
     "uci_pol_2000": partial(standardised_sample, "uci_pol", 2000),
     "uci_kin40k_copies": partial(with_copies, "uci_kin40k"),

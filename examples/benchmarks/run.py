@@ -112,7 +112,7 @@ CASES = {
     ),
     **{
         f"softki_{n}": Case(f"uci_{n}", SoftKIGP, (peers.gpytorch_svgp,) * (n in ("pol", "kin40k")))
-        for n in UCI
+        for n in (*UCI, "gas")
     },
     "exact_pol_2000": Case(
         "uci_pol_2000", partial(ExactGP, peers.POL_KERNEL), (peers.scikit_learn_gp,)

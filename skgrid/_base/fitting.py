@@ -131,14 +131,19 @@ class Fitting(Estimator):
                 "Widen y_range, or correct that value."
             )
 
+    @property
+    def _named_arguments(self) -> list[str]:
+        """Those of `_method_arguments` that the user has set."""
+        defaults = self._method_arguments.items()
+        return [name for name, usual in defaults if str(getattr(self, name)) != str(usual)]
+
     def _request(self, table: Table) -> Request:
         """Gather what the arguments ask of a fit on this table."""
-        defaults = self._method_arguments.items()
-        named = [name for name, usual in defaults if str(getattr(self, name)) != str(usual)]
+        named = self._named_arguments + ["trend"] * (str(self.trend) != "auto")
         notes = []
         if named and self._searching:
             notes.append(
-                f"{', '.join(named)} asked for this estimator's own kernel and solver alone"
+                f"since {', '.join(named)} was set, only this estimator's own kernel could be chosen"
             )
         return Request(
             methods=self._methods,

@@ -100,6 +100,8 @@ ALWAYS_MOVE_FROM = 10
 """With fewer rows for each point, moving the points must beat leaving them in place."""
 ROWS_WITHOUT_COORDINATES = 1_000
 """``GridImputer`` learns how columns covary from this many rows, if it has no coordinates."""
+FEWEST_FOR_TWO_SCALES = 5_000
+"""From this many observed cells, a grid with large holes is tried with a coarse term."""
 FEWEST_TO_JUDGE = 12
 """With fewer observations of each output, nothing is hidden, and the default is one kernel."""
 JUDGED_ROWS = 40_000

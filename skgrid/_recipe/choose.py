@@ -209,22 +209,23 @@ class Search:
             return Entry(Trial(method.name, bases[0], None, None), method, True)  # type: ignore[arg-type]
         own = None
         for base in bases:
-            entry = self._entry(method, base)
+            entry = self._entry(method, base, winner)
             own = entry if own is None or beats(entry.trial.errors, own.trial.errors) else own
             winner = self._better(winner, entry)
         assert own is not None and winner is not None
         if own.trial.errors.rmse < CLOSE * winner.trial.errors.rmse:
             for variation in method.variations:
-                winner = self._better(winner, self._entry(variation, own.trial.recipe))
+                winner = self._better(winner, self._entry(variation, own.trial.recipe, winner))
         return winner
 
-    def _entry(self, method: Method, base: Recipe) -> Entry:
+    def _entry(self, method: Method, base: Recipe, rival: Entry | None = None) -> Entry:
         judge = self.judge
         unseen = method.memorises and not judge.leaves_one_out
         table = judge.splits[0].visible if unseen else judge.table
         recipe = candidates.with_method(table, base, method, self.request, quick=True)
         name = ("effects and " if base.effects else "") + method.name
-        return Entry(judge.trial(name, recipe, unseen), method, self._is_rough(method))
+        trial = judge.trial(name, recipe, unseen, rival=rival and rival.trial)
+        return Entry(trial, method, self._is_rough(method))
 
     def _is_rough(self, method: Method) -> bool:
         return method.quick is not None or not self.judge.whole

@@ -7,7 +7,7 @@ units of ``y``. A candidate takes over only if it wins by a margin.
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -25,6 +25,8 @@ LEAVE_ONE_OUT_UP_TO = 1_000
 """A grid or a series with more rows is not solved densely, which leaving one out relies on."""
 FEWEST_HIDDEN = 250
 MOST_FOLDS = 3
+HOPELESS = 1.05
+"""The ratio of RMSEs from which no error bars could make up for the means."""
 MARGIN = 0.002
 """The share of the loss that a candidate must save, beyond half a standard error."""
 
@@ -77,14 +79,25 @@ class Split:
     rows: Rows
     hidden: bool
 
-    def errors(self, recipe: Recipe, n_learned: float) -> tuple[Errors, Fit]:
-        """``n_learned`` counts the rows that the recipe was learned on, if these were among them."""
+    def errors(
+        self, recipe: Recipe, n_learned: float, rival: Errors | None = None
+    ) -> tuple[Errors, Fit]:
+        """``n_learned`` counts the rows that the recipe was learned on, if these were among them.
+
+        Error bars cost more than means, so means that are far worse than a ``rival``'s, under the
+        same warp, borrow the rival's.
+        """
         rows = self.rows
         # A candidate that is hard to solve simply scores as it does.
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             fit = recipe.condition_on(self.visible)
             posterior = fit.inside
             weights = recipe.weights(rows.inputs, rows.targets, rows.weights, rows.errors)
+            if self.hidden and rival is not None:
+                rival = rival.first(len(rows.inputs))
+                borrowed = replace(rival, mean=posterior.moments(rows.inputs, False)[0])
+                if borrowed.rmse > HOPELESS * rival.rmse:
+                    return borrowed, fit
             if self.hidden:
                 mean, signal = posterior.moments(rows.inputs, True)
                 noise = fit.inner.noise(recipe.roles.filled(rows.inputs)) / weights
@@ -195,14 +208,22 @@ class Judge:
         how = "each left out in turn" if self.leaves_one_out else "hidden as the gaps fall"
         return how + ("" if self.whole else f", in a part of {self.n_rows:,} rows")
 
-    def trial(self, name: str, recipe: Recipe, unseen: bool = False, n_learned: int = 0) -> Trial:
+    def trial(
+        self,
+        name: str,
+        recipe: Recipe,
+        unseen: bool = False,
+        n_learned: int = 0,
+        rival: Trial | None = None,
+    ) -> Trial:
         """Score a recipe that was learned on the judge's rows, or on ``n_learned`` with them.
 
         If it was learned on the first split's visible rows alone, it is ``unseen``.
         """
         splits = self.splits[:1] if unseen else self.splits
         count = np.inf if unseen else max(n_learned, self.n_rows)
-        found = [split.errors(recipe, count) for split in splits]
+        theirs = rival.errors if rival and len(splits) == 1 else None
+        found = [split.errors(recipe, count, theirs) for split in splits]
         errors = Errors.joined([own for own, _ in found])
         return Trial(name, recipe, errors, found[0][1] if self.leaves_one_out else None)
 
@@ -241,6 +262,8 @@ def _part(table: Table, lattice: Lattice | None, n_rows: int) -> np.ndarray:
     if lattice is None:
         lots = np.random.default_rng(0).permutation(len(table.inputs))[table.rows]
         keep = lots < n_rows * len(table.inputs) / len(table.values)
+    elif lattice.is_cloudy:
+        keep = lattice.thinned(n_rows)
     else:
         keep = lattice.window(table, n_rows)
     for output in np.flatnonzero(np.bincount(table.outputs, keep) < 10):

@@ -20,6 +20,7 @@ MOST_CELLS_PER_ROW = 20
 FEWEST_SERIES = 24
 """A part of a panel keeps this many series, and cuts time short instead."""
 N_TILES = 6
+SHORTEST_SIDE = 16
 
 
 @dataclass(frozen=True)
@@ -120,6 +121,25 @@ class Lattice:
         together = [np.mean(np.roll(gaps, 1, axis)[gaps]) for axis in range(gaps.ndim)]
         ordered = [share for share, own in zip(together, self.ordered, strict=True) if own]
         return max(ordered, default=0) > (1 + gaps.mean()) / 2 - 0.1
+
+    @cached_property
+    def is_cloudy(self) -> bool:
+        """Whether the holes stretch along two axes, as clouds do and the ends of curves do not."""
+        if self.clock or not self.has_holes:
+            return False
+        gaps = self.gaps
+        assert gaps is not None
+        long = [k for k, own in enumerate(self.ordered) if own and self.shape[k] >= SHORTEST_SIDE]
+        together = np.array([np.mean(np.roll(gaps, 1, axis)[gaps]) for axis in long])
+        return bool(np.count_nonzero(together > (1 + gaps.mean()) / 2) >= 2)
+
+    def thinned(self, n_rows: int) -> np.ndarray:
+        """Mark about so many rows, on evenly spread levels. That keeps the shapes of the holes."""
+        keep = np.ones(len(self.cells[0]), dtype=bool)
+        sides = shrink(self.shape, n_rows / len(keep) * math.prod(self.shape))
+        for cells, length, side in zip(self.cells, self.shape, sides, strict=True):
+            keep &= cells % round(length / side) == 0
+        return keep
 
     def hide_like_gaps(self, table: Table, rng: np.random.Generator) -> np.ndarray:
         """Mark the observations under some of the real gaps, once those are moved along one axis.

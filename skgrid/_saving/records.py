@@ -24,11 +24,13 @@ from .._grid.covariance.model import GridModel
 from .._grid.data.grid import Grid
 from .._grid.estimators.cores import GridCore, PanelCore, StreamedCore
 from .._grid.estimators.imputer import Imputation
+from .._grid.estimators.two_scales import TwoScaleCore
 from .._grid.panel.data import Layout
 from .._grid.panel.model import Baseline, CrossSpectrum
 from .._grid.panel.new_series import SiteKernels
 from .._grid.panel.solver import PanelModel
 from .._grid.streaming.solver import Core
+from .._inference.coarse import TwoScales
 from .._inference.noise import NoiseModel
 from .._inference.trend import Trend
 from .._linalg.backend import select_backend
@@ -142,6 +144,8 @@ RECORDS: dict[str, tuple[type, str]] = {
         SeriesModel,
         "time series scales terms rates mixing variances noise unit n_memories",
     ),
+    "two_scales": (TwoScales, "coarse sides fine"),
+    "two_scale_core": (TwoScaleCore, f"{CORE} columns"),
     "table_core": (TableCore, f"{CORE} fills effects_first"),
     "series_core": (SeriesCore, f"{CORE} fills effects_first"),
     "exact_core": (ExactCore, CORE),

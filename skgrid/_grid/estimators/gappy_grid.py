@@ -21,7 +21,7 @@ from ..._plan import thresholds
 from ..._plan.choose import require_streamable
 from ..._plan.memory import require_memory
 from ..._plan.plan import Plan
-from ..._recipe.core import Core, Solution
+from ..._recipe.core import Core, Sketch, Solution
 from ..._recipe.recipe import Fit, Recipe
 from ..._recipe.request import Method
 from ..._recipe.warps import power_from
@@ -308,6 +308,9 @@ class GappyGridGP(GridRegressor):
         options = {"preconditioner": self.preconditioner, "rank": self.rank, "logdet": self.logdet}
         return replace(super()._asked_plan(), **options)  # type: ignore[arg-type]
 
+    def _sketched(self, sketch: Sketch, fit: Fit) -> dict[str, Any]:
+        return super()._sketched(sketch, fit) | {"separable_": True}
+
     def _take(self, fit: Fit) -> Self:
         super()._take(fit)
         if not self.separable_ and len(self.kernel_) == 1:
@@ -354,7 +357,7 @@ class GappyGridGP(GridRegressor):
             methods.append(replace(joint, quick=product.quick and quick))
         timed = roles.time is not None and (columns[roles.time].kind != "number" or setting.seasons)
         panel = self._panel_method(table, setting, False) if timed else None
-        return methods + ([panel] if panel else [])
+        return self._two_scales(table, setting) + methods + ([panel] if panel else [])
 
     def _suits_lattice(self, table: Table, levels: Sequence[np.ndarray], plan: Plan) -> bool:
         """Say whether one kernel on the whole lattice is worth its trial."""

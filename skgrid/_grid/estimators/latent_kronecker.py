@@ -15,8 +15,7 @@ from ..._model.defaults import Shape, default_kernel, needs_all_columns
 from ..._model.given import has_scale_for_each
 from ..._plan import thresholds
 from ..._plan.plan import Plan
-from ..._recipe.core import Core, Sketch, as_kernel_sees
-from ..._recipe.recipe import Fit
+from ..._recipe.core import Core, as_kernel_sees
 from ..._recipe.request import Method
 from ..._recipe.shapes import kernel_method
 from ..._tables.covariates import find_covariates
@@ -232,7 +231,7 @@ class LatentKroneckerGP(GridRegressor):
         if self._searching and covariates and small and isinstance(self.factors, str):
             everything = [list(range(table.inputs.shape[1]))]
             methods.append(self._one_kernel(table, replace(setting, factors=everything)))
-        return methods + ([panel] if panel else [])
+        return self._two_scales(table, setting) + methods + ([panel] if panel else [])
 
     def _one_kernel(self, table: Table, setting: Setting) -> Method:
         large = len(table.values) > thresholds.MOST_CELLS_FOR_VARYING_NOISE
@@ -282,17 +281,6 @@ class LatentKroneckerGP(GridRegressor):
         if table.roles.factors and tuple(covariates) == table.roles.covariates:
             return table.roles.factors
         return find_factors(as_kernel_sees(table).inputs, schema, unseen)
-
-    def _sketched(self, sketch: Sketch, fit: Fit) -> dict[str, Any]:
-        sketch = sketch.on_grid(fit.recipe.roles.factors)
-        return {
-            "factors_": [[fit.schema.columns[j].name for j in factor] for factor in sketch.factors],
-            "kernel_": sketch.kernels,
-            "noise_": sketch.noise,
-            "series_noise_": None,
-            "solver_": sketch.solver,
-            "between_series_": "kernel",
-        }
 
     def _rival(self, problem: Problem, start: GridModel, plan: Plan) -> GridModel | None:
         """Return a start with more noise for unusually rough series, if there are any."""

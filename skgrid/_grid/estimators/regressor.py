@@ -17,7 +17,8 @@ from ..._model.seasons import Seasons, seasons_of_table
 from ..._plan import thresholds
 from ..._plan.choose import plan_part, suits_panel
 from ..._plan.plan import Plan
-from ..._recipe.core import Core, as_kernel_sees
+from ..._recipe.core import Core, Sketch, as_kernel_sees
+from ..._recipe.recipe import Fit
 from ..._recipe.request import Method
 from ..._tables.keys import Keys
 from ..._tables.table import Table
@@ -32,6 +33,7 @@ from ..panel.fitting import QUICK_ROUNDS, ROUNDS, learn_panel, product_on_part
 from ..solvers.registry import SOLVERS
 from .cores import GridCore, PanelCore
 from .problem import Problem, panel_beat
+from .two_scales import two_scale_method
 
 
 @dataclass
@@ -76,6 +78,17 @@ class GridRegressor(WithLikelihood):
         seen = any(table.roles.time in factor for factor in factors)
         seasons = seasons_of_table(self.seasons, as_kernel_sees(table), self._searching and seen)
         return Setting(self._asked_plan(), factors, tuple(covariates), seasons)
+
+    def _sketched(self, sketch: Sketch, fit: Fit) -> dict[str, Any]:
+        sketch = sketch.on_grid(fit.recipe.roles.factors)
+        return {
+            "factors_": [[fit.schema.columns[j].name for j in factor] for factor in sketch.factors],
+            "kernel_": sketch.kernels,
+            "noise_": sketch.noise,
+            "series_noise_": None,
+            "solver_": sketch.solver,
+            "between_series_": "kernel",
+        }
 
     def _start(self, problem: Problem, series_noise: Any = None) -> GridModel:
         return starting_model(
@@ -171,6 +184,12 @@ class GridRegressor(WithLikelihood):
                 parts = list(stages)[-1] if plan.matrix_free or given else [problem.grid]
                 return learn_by_adam(learner, start, parts, plan_of), learner
             return learn_by_newton(learner, start, stages, plan_of, rival), learner
+
+    def _two_scales(self, table: Table, setting: Setting) -> list[Method]:
+        """Return the method for large holes, where it applies and no argument rules it out."""
+        free = self._searching and not self._named_arguments and str(self.trend) == "auto"
+        method = two_scale_method(table, setting.covariates, setting.plan) if free else None
+        return [method] if method else []
 
     # A learned covariance between series
 
