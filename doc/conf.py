@@ -1,10 +1,12 @@
 """Build with: python -m sphinx -W doc doc/_build"""
 
-import inspect
 import re
+from ast import literal_eval
+from pathlib import Path
 
 import skgrid
-from skgrid._plan import thresholds
+
+THRESHOLDS = Path(skgrid.__file__).parent / "_plan" / "thresholds.py"
 
 project, release, copyright = "skgrid", skgrid.__version__, "The skgrid developers"
 extensions = [
@@ -39,18 +41,20 @@ def unlinked(app, environment, node, text):
 
 def threshold_tables():
     """Yield a table for each comment in thresholds.py, with the values and docstrings below it."""
-    groups = re.split(r"^# (.+)\n\n", inspect.getsource(thresholds), flags=re.MULTILINE)
+    groups = re.split(r"^# (.+)\n\n", THRESHOLDS.read_text("utf-8"), flags=re.MULTILINE)
     for heading, code in zip(groups[1::2], groups[2::2], strict=True):
         yield f"\n.. list-table:: {heading}\n   :widths: 30 12 58\n"
-        for name, meaning in re.findall(r'^(\w+) = .+(?:\n"""([^\0]+?)""")?', code, re.MULTILINE):
+        for name, value, meaning in re.findall(
+            r'^(\w+) = (.+)(?:\n"""([^\0]+?)""")?', code, re.MULTILINE
+        ):
             yield f"   * - ``{name}``"
-            yield f"     - {getattr(thresholds, name):,}"
+            yield f"     - {literal_eval(value):,}"
             yield f"     - {' '.join(meaning.split())}"
 
 
 def add_thresholds(app, page, source):
     if page == "sizes":
-        app.env.note_dependency(thresholds.__file__)
+        app.env.note_dependency(THRESHOLDS)
         source[0] += "\n".join(threshold_tables())
 
 

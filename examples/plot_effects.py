@@ -24,7 +24,7 @@ gp = AutoGP(warp=None).fit(X_train, y_train)  # With no warp, the effects are in
 print(gp.summary())
 
 # %%
-# Each panel is one column's effect, with the others held fixed. A missing sex is a label of its own.
+# Each panel is one column's effect, with the others held fixed. A missing sex is one more label.
 
 columns = ["species", "sex", "island", "flipper_length_mm", "bill_length_mm", "bill_depth_mm"]
 display = EffectsDisplay.from_estimator(gp, columns=columns)
