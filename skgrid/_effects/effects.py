@@ -19,7 +19,7 @@ import scipy.sparse.linalg
 from .._linalg.threads import one_blas_thread
 from .._tables.observations import Observations
 from .design import Design, Equations
-from .terms import Term
+from .terms import Labels, Line, Term
 
 N_ROUNDS = 10
 PULL = 0.3
@@ -28,6 +28,8 @@ CONSTANT_VARIANCE = 100.0
 VARIANCE_BOUNDS = (1e-9, 1e3)
 LEAST_NOISE = 1e-6
 """These three are multiples of the mean square of the values."""
+FARTHEST = 10.0
+"""In standard deviations of a column past its range, where the doubt of its effect levels off."""
 NEGLIGIBLE = 0.02
 """A term with fewer effective weights than this is dropped."""
 
@@ -85,7 +87,7 @@ class Effects:
                 maxiter=2000 if start is None else 30,
                 M=operator(shape, within_blocks, dtype=float),
             )[0]
-        return Estimate(design, weights, root, wide, self.variances)
+        return Estimate(design, weights, root, wide, self.variances, self.unit)
 
     def learned(
         self, design: Design, equations: Equations, n_rounds: int = N_ROUNDS, white: bool = False
@@ -145,7 +147,7 @@ class Effects:
         if first is None:
             return effects, found
         weights = np.r_[found.weights, first.weights[design.width :]]
-        return effects, Estimate(design, weights, found.root, first.wide, variances)
+        return effects, Estimate(design, weights, found.root, first.wide, variances, self.unit)
 
     def without_idle(self, estimate: Estimate) -> Effects:
         """Drop the terms that have shrunk to nothing, which would only cost time."""
@@ -176,6 +178,7 @@ class Estimate:
     """The variances of the other weights."""
     variances: np.ndarray
     """Each term's prior variance, which a new label gets."""
+    unit: float = 1.0
 
     def settled(self) -> np.ndarray:
         """Return how many of each term's weights the data have settled."""
@@ -202,5 +205,17 @@ class Estimate:
             own = self.wide[design.owners[design.width :] == number]
             yield codes, np.append(own, 0.0)[codes]
         for term, variance in zip(design.terms, self.variances, strict=True):
-            if (codes := term.unseen(X)) is not None:
-                yield codes, variance * (codes >= 0)
+            if isinstance(term, Labels) and (codes := term.unseen(X)) is not None:
+                # A few labels that happen to be alike say little of the next.
+                count = len(term.levels)
+                largest = min(self.unit, self.variances.max())
+                yield (
+                    codes,
+                    max(variance, (count * variance + largest) / (count + 1)) * (codes >= 0),
+                )
+            if isinstance(term, Line) and (distances := term.beyond(X)).any():
+                # Past the data an effect may go on, or bend, and the mean has stopped following it.
+                codes = np.where(distances > 0, 1 * (X[:, term.column] > term.centre), -1)
+                pairs = zip(design.terms, self.variances, strict=True)
+                size = min(self.unit, sum(own for t, own in pairs if t.column == term.column))
+                yield codes, size * np.tanh(distances / FARTHEST) ** 2 * (FARTHEST / 4) ** 2

@@ -69,8 +69,13 @@ class Line(Term):
         margin = MARGIN * (self.high - self.low)
         if np.isfinite(margin):
             inside = np.clip(x, self.low - margin, self.high + margin)
-            x = inside + 2 * margin * np.arcsinh((x - inside) / (2 * margin))
+            x = inside + 3 * margin * np.tanh((x - inside) / (3 * margin))
         return np.nan_to_num((x - self.centre) / self.spread)
+
+    def beyond(self, X: np.ndarray) -> np.ndarray:
+        """Return how far each row lies outside the data, in the column's standard deviations."""
+        x = X[:, self.column]
+        return np.nan_to_num(np.abs(x - np.clip(x, self.low, self.high)) / self.spread)
 
 
 @dataclass(frozen=True)

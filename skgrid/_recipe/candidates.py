@@ -191,7 +191,12 @@ def are_tied(table: Table, estimates: Sequence[Estimate]) -> bool:
         return False
     wide = np.full((series.count, times.count), np.nan)
     wide[series.codes, times.codes] = left.values
-    steps = np.diff(wide[:200])
+    # Single steps may be mostly noise, so longer ones are looked at too.
+    return any(_shared_share(np.diff(wide[:200, ::lag])) > TIED for lag in (1, 6))
+
+
+def _shared_share(steps: np.ndarray) -> float:
+    """Return the share of a series' steps that its closest fellow explains, beyond luck."""
     known = 1.0 * ~np.isnan(steps)
     steps = np.nan_to_num(steps)
     sizes = steps**2 @ known.T
@@ -200,4 +205,4 @@ def are_tied(table: Table, estimates: Sequence[Estimate]) -> bool:
     # The largest of so many squared correlations is about this, by luck alone.
     luck = 3 * np.log(2 * len(steps)) / np.maximum(overlaps, 1)
     np.fill_diagonal(squares, 0)
-    return bool(np.mean(np.max(squares - luck, axis=1).clip(0)) > TIED)
+    return float(np.mean(np.max(squares - luck, axis=1).clip(0)))

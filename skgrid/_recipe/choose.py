@@ -131,10 +131,11 @@ class Search:
         if not self.follows_clock:
             return best, None
         plain = next(own for own in plains if own.target_map is best.recipe.target_map)
-        if roles.covariates:
+        alone = judge.trial(EFFECTS, plain)
+        if roles.covariates or alone.errors.rmse < best.errors.rmse:
             other = candidates.with_series(judge.table, plain, request, not first)
             best = judge.better(best, judge.trial(SERIES if first else AFTER_EFFECTS, other), first)
-        return judge.trial(EFFECTS, plain), best
+        return alone, best
 
     def _choose_core(self, plain: Trial, series: Trial | None) -> Entry:
         """Start from the effects, where those may stand alone, and try each dearer core."""
@@ -151,6 +152,7 @@ class Search:
                 return winner
         if request.trial_rows and len(self.judge.table.values) > 1.25 * request.trial_rows:
             self.judge = self._judge(request.trial_rows)
+            plain = self.judge.trial(EFFECTS, plain.recipe)
             if winner is not None:
                 winner = self._better(
                     None, Entry(self.judge.trial(winner.trial.name, winner.trial.recipe))
@@ -161,7 +163,7 @@ class Search:
             methods = [method for method in methods if method.memorises]
         for method in methods:
             try:
-                winner = self._try(method, plain.recipe, winner, alone=len(methods) == 1)
+                winner = self._try(method, plain, winner, alone=len(methods) == 1)
             except TooLargeError:
                 if winner is None and method is methods[-1]:
                     raise
@@ -193,11 +195,11 @@ class Search:
         spatial = table.inputs.shape[1] <= 3
         return few_labels and (spatial or best.errors.rmse < STRONG * plain.errors.rmse)
 
-    def _try(self, method: Method, plain: Recipe, winner: Entry | None, alone: bool) -> Entry:
+    def _try(self, method: Method, plain: Trial, winner: Entry | None, alone: bool) -> Entry:
         """Try a method alone, after the effects, and in its other forms."""
         wanted = self.request.wants_effects
-        bare = replace(plain, effects=())
-        beside = replace(plain, effects=candidates.effects_beside(plain, method))
+        bare = replace(plain.recipe, effects=())
+        beside = replace(bare, effects=candidates.effects_beside(plain.recipe, method))
         bases = [beside if wanted and method.covariates else bare]
         small = len(self.judge.table.values) <= thresholds.MOST_ROWS_FOR_AUTO_EXACT
         covered = winner is not None and winner.method is None
@@ -209,23 +211,32 @@ class Search:
             return Entry(Trial(method.name, bases[0], None, None), method, True)  # type: ignore[arg-type]
         own = None
         for base in bases:
-            entry = self._entry(method, base, winner)
+            lender = plain if self._is_judged_again(method) else None
+            entry = self._entry(method, base, winner.trial if winner else lender)
             own = entry if own is None or beats(entry.trial.errors, own.trial.errors) else own
             winner = self._better(winner, entry)
         assert own is not None and winner is not None
         if own.trial.errors.rmse < CLOSE * winner.trial.errors.rmse:
             for variation in method.variations:
-                winner = self._better(winner, self._entry(variation, own.trial.recipe, winner))
+                entry = self._entry(variation, own.trial.recipe, winner.trial)
+                winner = self._better(winner, entry)
         return winner
 
-    def _entry(self, method: Method, base: Recipe, rival: Entry | None = None) -> Entry:
+    def _entry(self, method: Method, base: Recipe, rival: Trial | None = None) -> Entry:
         judge = self.judge
         unseen = method.memorises and not judge.leaves_one_out
         table = judge.splits[0].visible if unseen else judge.table
         recipe = candidates.with_method(table, base, method, self.request, quick=True)
         name = ("effects and " if base.effects else "") + method.name
-        trial = judge.trial(name, recipe, unseen, rival=rival and rival.trial)
-        return Entry(trial, method, self._is_rough(method))
+        rough = self._is_rough(method)
+        means_only = self._is_judged_again(method)
+        trial = judge.trial(name, recipe, unseen, rival=rival, rough=means_only)
+        return Entry(trial, method, rough)
+
+    def _is_judged_again(self, method: Method) -> bool:
+        """Say whether nothing needs a method's error bars until it has learned from all the rows."""
+        even = method.even_noise and self.request.noise_model != "varying"
+        return self._is_rough(method) and even and not method.memorises
 
     def _is_rough(self, method: Method) -> bool:
         return method.quick is not None or not self.judge.whole
@@ -234,8 +245,11 @@ class Search:
         if holder is None:
             self.judge.tried.append((challenger.trial.name, challenger.trial.errors.rmse, True))
             return challenger
-        # One kernel is simpler than effects and a kernel, so it is they that must win.
-        simpler = holder.trial.name == INTERACTIONS and not challenger.trial.recipe.effects
+        # One kernel is simpler than a sum of two parts, so it is the sum that must win.
+        two_parts = holder.trial.name == INTERACTIONS or (holder.method and holder.method.two_parts)
+        simpler = bool(two_parts) and not (
+            challenger.trial.recipe.effects or challenger.trial.unseen
+        )
         best = self.judge.better(holder.trial, challenger.trial, simpler)
         return challenger if best is challenger.trial else holder
 
@@ -285,6 +299,8 @@ class Search:
 
     def _calibrated(self, recipe: Recipe, trial: Trial, plain: Trial) -> Recipe:
         errors = trial.errors
+        if all(name != trial.name for name, _, _ in self.judge.tried):
+            self.judge.tried.append((trial.name, errors.rmse, True))
         partial = not self.judge.whole and self.judge.lattice is not None
         widening = errors.widening(PART_DOUBT * partial)
         holdout = Holdout(
@@ -293,7 +309,7 @@ class Search:
             errors.coverage(widening),
             plain.errors.first(len(errors.truth)).rmse,
             self.judge.description,
-            tuple(self.judge.tried or [(trial.name, errors.rmse, True)]),
+            tuple(self.judge.tried),
         )
         target_map = replace(recipe.target_map, shape=errors.shape())
         return replace(recipe, target_map=target_map, widening=widening, holdout=holdout)

@@ -53,6 +53,16 @@ class Errors:
         whole = count == len(self.truth)
         return self if whole else replace(self, **{n: getattr(self, n)[:count] for n in names})
 
+    def with_mean(self, mean: np.ndarray) -> Errors:
+        """Return the errors of other means, with these error bars scaled to suit them."""
+        moved = replace(self, mean=mean)
+        ratio = (
+            np.mean(np.minimum(moved.scores**2, 1e4))
+            / np.mean(np.minimum(self.scores**2, 1e4) + 1e-300)
+            + 1e-12
+        )
+        return replace(moved, signal=ratio * self.signal, noise=ratio * self.noise)
+
     @cached_property
     def used(self) -> np.ndarray:
         return ~np.isnan(self.truth) & self.tame

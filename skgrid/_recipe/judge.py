@@ -7,7 +7,7 @@ units of ``y``. A candidate takes over only if it wins by a margin.
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -25,10 +25,12 @@ LEAVE_ONE_OUT_UP_TO = 1_000
 """A grid or a series with more rows is not solved densely, which leaving one out relies on."""
 FEWEST_HIDDEN = 250
 MOST_FOLDS = 3
-HOPELESS = 1.05
-"""The ratio of RMSEs from which no error bars could make up for the means."""
 MARGIN = 0.002
 """The share of the loss that a candidate must save, beyond half a standard error."""
+UNSEEN_MARGIN = 0.03
+"""The same, for one that learns so many values that it costs several times the others."""
+HOPELESS = 1.05
+"""The ratio of RMSEs from which no error bars could make up for the means."""
 
 
 @dataclass(frozen=True)
@@ -80,12 +82,12 @@ class Split:
     hidden: bool
 
     def errors(
-        self, recipe: Recipe, n_learned: float, rival: Errors | None = None
+        self, recipe: Recipe, n_learned: float, rival: Errors | None = None, rough: bool = False
     ) -> tuple[Errors, Fit]:
         """``n_learned`` counts the rows that the recipe was learned on, if these were among them.
 
-        Error bars cost more than means, so means that are far worse than a ``rival``'s, under the
-        same warp, borrow the rival's.
+        Error bars cost more than means, so they are borrowed from a ``rival`` under the same warp,
+        where the means are far worse than its own, or the recipe is only a ``rough`` one.
         """
         rows = self.rows
         # A candidate that is hard to solve simply scores as it does.
@@ -95,8 +97,9 @@ class Split:
             weights = recipe.weights(rows.inputs, rows.targets, rows.weights, rows.errors)
             if self.hidden and rival is not None:
                 rival = rival.first(len(rows.inputs))
-                borrowed = replace(rival, mean=posterior.moments(rows.inputs, False)[0])
-                if borrowed.rmse > HOPELESS * rival.rmse:
+                edge = HOPELESS if np.isfinite(n_learned) else 1 - UNSEEN_MARGIN / 2
+                borrowed = rival.with_mean(posterior.moments(rows.inputs, False)[0])
+                if rough or borrowed.rmse > edge * rival.rmse:
                     return borrowed, fit
             if self.hidden:
                 mean, signal = posterior.moments(rows.inputs, True)
@@ -124,6 +127,8 @@ class Trial:
     errors: Errors
     fit: Fit | None
     """The recipe on all of the judge's rows, if judging it took that."""
+    unseen: bool = False
+    """Whether it had to be learned without the hidden rows."""
 
 
 class Judge:
@@ -215,6 +220,7 @@ class Judge:
         unseen: bool = False,
         n_learned: int = 0,
         rival: Trial | None = None,
+        rough: bool = False,
     ) -> Trial:
         """Score a recipe that was learned on the judge's rows, or on ``n_learned`` with them.
 
@@ -223,9 +229,9 @@ class Judge:
         splits = self.splits[:1] if unseen else self.splits
         count = np.inf if unseen else max(n_learned, self.n_rows)
         theirs = rival.errors if rival and len(splits) == 1 else None
-        found = [split.errors(recipe, count, theirs) for split in splits]
+        found = [split.errors(recipe, count, theirs, rough) for split in splits]
         errors = Errors.joined([own for own, _ in found])
-        return Trial(name, recipe, errors, found[0][1] if self.leaves_one_out else None)
+        return Trial(name, recipe, errors, found[0][1] if self.leaves_one_out else None, unseen)
 
     def forecasts(self, recipe: Recipe) -> Errors | None:
         """Return a recipe's errors on the last stretches of time, if there are any."""
@@ -236,9 +242,8 @@ class Judge:
     def better(self, holder: Trial, challenger: Trial, simpler: bool = False) -> Trial:
         """Return the challenger if it wins, or is ``simpler`` and no worse. Note how it did."""
         ours, theirs = challenger.errors, holder.errors
-        wins = beats(ours, theirs) or (
-            simpler and ours.rmse < 1.02 * theirs.rmse and not beats(theirs, ours)
-        )
+        wins = beats(ours, theirs, UNSEEN_MARGIN if challenger.unseen else MARGIN)
+        wins |= simpler and ours.rmse < HOPELESS * theirs.rmse and not beats(theirs, ours)
         self.tried.append((challenger.name, challenger.errors.rmse, wins))
         return challenger if wins else holder
 

@@ -64,8 +64,9 @@ def describe(fit: Fit) -> Iterator[str]:
         yield f"Dropped as a key, which differs in every row: {', '.join(keys)}"
     if recipe.wild:
         yield f"Wild values, which were given almost no weight: {np.sum(recipe.wild.factors < 1)}"
-    if np.isfinite(recipe.target_map.limits).any():
-        yield "Predictions lie between {:g} and {:g}".format(*recipe.target_map.limits)
+    ends = zip(("below", "above"), recipe.target_map.limits, strict=True)
+    if limits := [f"{side} {end:g}" for side, end in ends if np.isfinite(end)]:
+        yield f"No prediction lies {' or '.join(limits)}"
     if recipe.forecast:
         own = "each series' own course, with " if recipe.forecast.core else ""
         yield f"Forecasts: {own}error bars times {np.sqrt(recipe.forecast.widening):.2f}"
@@ -94,6 +95,7 @@ def _holdout_lines(holdout: Holdout, recipe: Recipe) -> Iterator[str]:
         f"  95% intervals cover {holdout.coverage:.1%}, with error bars times "
         f"{np.sqrt(recipe.widening):.2f}{shaped}"
     )
+    yield "  of these, a later one had to be clearly better in its errors and its intervals:"
     chosen = max(k for k, (_, _, taken) in enumerate(holdout.tried) if taken)
     for number, (name, rmse, _) in enumerate(holdout.tried):
-        yield f"  {'chose' if number == chosen else 'tried'} {name}: RMSE {rmse:.4g}"
+        yield f"    {'chose' if number == chosen else 'tried'} {name}: RMSE {rmse:.4g}"

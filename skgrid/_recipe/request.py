@@ -26,6 +26,8 @@ class Method:
     """Whether it learns so many values that it must not see the rows that it is judged on."""
     even_noise: bool = False
     """Whether noise that varies from row to row would slow it, or clash with its own."""
+    two_parts: bool = False
+    """Whether it fits one term and then another, so that a single kernel wins a tie."""
     variations: tuple[Method, ...] = ()
     """Other forms of it, which are tried if it does well."""
 

@@ -62,4 +62,5 @@ def proposed_maps(table: Table, request: Request) -> list[TargetMap]:
     low = np.where((targets == 0).any(axis=0), low, low / 2)
     bend = np.array([low, HEADROOM * np.nanmax(targets, axis=0)])
     warps = (replace(plain, power=power, bend=bend, limits=floored) for power in POWERS)
-    return [plain, *(table.rescaling(warp, request.normalize) for warp in warps)]
+    # A prior mean of zero for y says nothing of a warp that the user did not ask for.
+    return [plain, *(table.rescaling(warp, True) for warp in warps)]

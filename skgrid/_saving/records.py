@@ -124,7 +124,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "holdout": (Holdout, "n_rows rmse coverage baseline_rmse hidden tried"),
     "wild": (Wild, "inputs factors"),
     "effects": (Effects, "terms variances noise unit freedom"),
-    "estimate": (Estimate, "design weights root wide variances"),
+    "estimate": (Estimate, "design weights root wide variances unit"),
     "design": (Design, "terms example"),
     "design_columns": (Columns, "design"),
     "line": (terms.Line, "column centre spread low high"),

@@ -53,7 +53,7 @@ class Source:
                     "weight of zero."
                 )
         kept = measured.any(axis=1)
-        inputs, codes = distinct_rows(inputs if kept.all() else inputs[kept])
+        inputs, codes = _in_own_order(inputs if kept.all() else inputs[kept])
         places = np.zeros(len(kept), np.min_scalar_type(len(inputs)))
         places[kept] = codes
         given = None if (weights == 1).all() else weights.copy()
@@ -81,6 +81,18 @@ class Source:
     @property
     def row_weights(self) -> np.ndarray:
         return np.ones(len(self.rows)) if self.weights is None else self.weights
+
+
+def _in_own_order(inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return `distinct_rows`, in an order that the order of the columns does not change.
+
+    Seeded samples of the rows are then the same rows, however the table was laid out.
+    """
+    ranks = np.lexsort([np.fmin.reduce(inputs), np.fmax.reduce(inputs)])
+    if (np.diff(ranks) == 1).all():
+        return distinct_rows(inputs)
+    rows, codes = distinct_rows(inputs[:, ranks])
+    return rows[:, np.argsort(ranks)], codes
 
 
 @dataclass(frozen=True)

@@ -87,7 +87,14 @@ def two_scale_method(table: Table, covariates: Sequence[int], plan: Plan) -> Met
     if lattice is None or not all(lattice.ordered) or not lattice.is_cloudy:
         return None
     learn = partial(_learn, sorted(columns), plan)
-    return Method("a coarse term and neighbours", learn, None, tuple(covariates), even_noise=True)
+    return Method(
+        "a coarse term and neighbours",
+        learn,
+        None,
+        tuple(covariates),
+        even_noise=True,
+        two_parts=True,
+    )
 
 
 def _on_axes(table: Table, columns: list[int]) -> Observations:
