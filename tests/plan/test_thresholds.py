@@ -1,8 +1,12 @@
 """Size chooses the algorithm, never the answer: each threshold is tested on both of its sides."""
 
 import re
+import runpy
+import sys
+import threading
 from dataclasses import dataclass, field
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -68,6 +72,65 @@ def with_labels(model):
     return np.array(model.fit(table(X), y).predict(table(GAPS), return_std=True))
 
 
+def off_the_grid(model):
+    moved = X + np.random.default_rng(1).uniform(-0.1, 0.1, X.shape)
+    return np.array(model.fit(moved, y).predict(GAPS, return_std=True))
+
+
+def along_a_clock(model):
+    """A wandering series with sixty clerks, whose effects are too many to solve for one by one."""
+    rng = np.random.default_rng(1)
+    clerk = rng.integers(60, size=len(y))
+    table = pd.DataFrame(
+        {"day": pd.date_range("2020", periods=len(y)), "clerk": pd.Categorical(clerk)}
+    )
+    sales = rng.normal(0, 0.1, 60)[clerk] + 0.1 * rng.normal(size=len(y)).cumsum() + y - FIELD
+    return np.array(model.fit(table, sales).predict(table[np.isnan(y)], return_std=True))
+
+
+def in_four_columns(model):
+    table = np.random.default_rng(1).normal(size=(len(y), 4))
+    values = table[:, 0] + 0.3 * table[:, 1] * table[:, 2] + 3 * (y - FIELD)
+    with patch("skgrid._recipe.interactions.BLOCK_ROWS", 120):
+        return np.array(model.fit(table, values).predict(table[np.isnan(y)], return_std=True))
+
+
+def with_a_rough_row(model):
+    rough = y + 2 * (X[:, 0] == 7) * np.random.default_rng(1).normal(size=len(y))
+    table = pd.DataFrame({"site": X[:, 0], "day": pd.to_datetime(X[:, 1], unit="D")})
+    asked = table[np.isnan(y) & (np.abs(X[:, 0] - 7) > 2)]
+    return np.array(model.fit(table, rough).predict(asked, return_std=True))
+
+
+def traced(job, *arguments, **options):
+    """Return a job's result, and the package's functions that it called.
+
+    Imports and the loading of compiled loops are left out. They happen once in a process, and so
+    would tell any two jobs apart.
+    """
+    codes, imports = set(), []
+
+    def note(frame, event, _):
+        if event == "call" and frame.f_code.co_name == "<module>":
+            imports.append(frame)
+        elif event == "call" and not imports:
+            codes.add(frame.f_code)
+        elif event == "return" and imports and frame is imports[-1]:
+            imports.pop()
+
+    before = sys.getprofile(), threading.getprofile()
+    sys.setprofile(note)
+    threading.setprofile(note)
+    try:
+        result = job(*arguments, **options)
+    finally:
+        sys.setprofile(before[0])
+        threading.setprofile(before[1])
+    package = str(Path(skgrid.__file__).parent)
+    own = (code for code in codes if code.co_filename.startswith(package))
+    return result, {code for code in own if Path(code.co_filename).name != "disk_cache.py"}
+
+
 @dataclass
 class Sides:
     """Two values of a threshold, and how far the results may differ in standard deviations."""
@@ -77,6 +140,8 @@ class Sides:
     error: float = 1e-3
     run: object = moments
     others: dict = field(default_factory=dict)
+    same_code: bool = False
+    """Whether it only changes a setting of the same functions, which the result must show."""
 
 
 FILL = LatentKroneckerGP(solver="fill", **GIVEN)
@@ -95,16 +160,20 @@ CASES = {
     "LEARN_ON_ALL_LEVELS": Sides(LatentKroneckerGP(Matern(2.0), solver="fill"), error=RELEARNED),
     "STATE_SPACE_FROM_ROWS": Sides(ExactGP(**GIVEN), error=1e-6, run=as_one_series),
     "COMPILED_FROM_ENTRIES": Sides(NearestNeighborGP(n_neighbors=20), error=1e-5),
-    "SINGLE_PRECISION_FROM": Sides(clone(FILL).set_params(n_samples=200), error=0.01),
+    "SINGLE_PRECISION_FROM": Sides(
+        clone(FILL).set_params(n_samples=200), error=0.01, same_code=True
+    ),
     "STREAM_FROM_CELLS": Sides(GappyGridGP(n_samples=300, **GIVEN), error=SAMPLED, run=from_array),
     "MOST_EXACT_CORRECTIONS": Sides(FILL, error=SAMPLED),
     "MOST_FACTORISED_GAPS": Sides(clone(FILL).set_params(n_samples=200), error=0.01),
     "EXACT_LIKELIHOOD_UP_TO": Sides(FILL, error=0.05, run=likelihood),
-    "CARRY_FROM_CELLS": Sides(LatentKroneckerGP(Matern(2.0), solver="fill"), error=RELEARNED),
+    "CARRY_FROM_CELLS": Sides(
+        LatentKroneckerGP(Matern(2.0), solver="fill"), error=RELEARNED, same_code=True
+    ),
     "SUM_DENSE_UP_TO": Sides(
         LatentKroneckerGP(**GIVEN | {"kernel": [[Matern(5.0)] * 2, [0.3 * RBF(2.0), RBF(9.0)]]}),
         error=0.03,
-        others={"ALWAYS_DENSE_ROWS": 0},
+        others=NOT_DENSE,
     ),
     "LINEAR_DENSE_UP_TO": Sides(LargeLinearGP(**GIVEN)),
     "EXACT_VARIANCE_UP_TO": Sides(ExactGP(engine="tiles", **GIVEN), error=0.01),
@@ -125,12 +194,31 @@ CASES = {
     "MOST_ROUGH_CELLS": Sides(
         GappyGridGP(), error=ANOTHER_MODEL, run=from_array, others={"STREAM_FROM_CELLS": 0}
     ),
-    "FEWEST_NOISY_LEVELS": Sides(LatentKroneckerGP(), error=ANOTHER_MODEL),
+    "FEWEST_NOISY_LEVELS": Sides(
+        LatentKroneckerGP(trend=None, noise_model="constant"),
+        error=ANOTHER_MODEL,
+        run=with_a_rough_row,
+    ),
     "HOLD_OUT_FROM": Sides(skgrid.SoftKIGP(n_inducing=60), error=ANOTHER_MODEL),
     # These 240 rows that are not held out make ten for each point, as at the real threshold.
     "ALWAYS_MOVE_FROM": Sides(
         skgrid.SoftKIGP(n_inducing=24), error=ANOTHER_MODEL, others={"HOLD_OUT_FROM": 0}
     ),
+    "EXACT_EFFECTS_UP_TO": Sides(
+        ExactGP(),
+        error=SAMPLED,
+        run=along_a_clock,
+        same_code=True,
+        others={"ALWAYS_TRIED_UP_TO": 0},
+    ),
+    "DENSE_INTERACTIONS_UP_TO": Sides(
+        NearestNeighborGP(), error=RELEARNED, run=in_four_columns, others={"ALWAYS_TRIED_UP_TO": 0}
+    ),
+    "FEWEST_TO_JUDGE": Sides(ExactGP(), error=ANOTHER_MODEL),
+    "JUDGED_ROWS": Sides(ExactGP(), (280, NEVER), ANOTHER_MODEL, off_the_grid),
+    "JUDGED_CELLS": Sides(LatentKroneckerGP(), (280, NEVER), ANOTHER_MODEL),
+    "ALWAYS_TRIED_UP_TO": Sides(ExactGP(), error=ANOTHER_MODEL, run=along_a_clock),
+    "MOST_SHARED_OUTPUTS": Sides(ExactGP(), error=ANOTHER_MODEL, run=two_outputs),
     "ROWS_WITHOUT_COORDINATES": Sides(skgrid.GridImputer(), (250, NEVER), RELEARNED, imputed),
 }
 # Each limit has a job that works, the limit's value that refuses it, and what the error says.
@@ -147,9 +235,6 @@ LIMITS = {
 ELSEWHERE = {
     "MOST_ROWS_FOR_AUTO_EXACT": "test_auto.py",
     "MOST_JOINT_DRAWS": "base/test_meanings.py",
-    "FEWEST_FOR_PILOT": "base/test_kriging.py",
-    "MOST_PILOT_COLUMNS": "base/test_kriging.py",
-    "MOST_ROWS_FOR_ANY_TREND": "base/test_kriging.py",
     "MOST_CELLS_FOR_VARYING_NOISE": "base/test_kriging.py",
     "MOST_ROWS_FOR_COVARIATES_IN_KERNEL": "base/test_kriging.py",
     "HOLES_FROM_CELLS": "grid/test_holes.py",
@@ -182,7 +267,7 @@ def test_every_threshold_is_tested_and_is_in_the_manual():
     assert sorted([*CASES, *LIMITS, *ELSEWHERE]) == sorted(NAMES)
     tests = Path(__file__).parents[1]
     assert all(name in (tests / file).read_text() for name, file in ELSEWHERE.items())
-    page = (tests.parent / "doc" / "sizes.rst").read_text(encoding="utf-8")
+    page = "\n".join(runpy.run_path(str(tests.parent / "doc" / "conf.py"))["threshold_tables"]())
     listed = re.findall(r"\* - ``(\w+)``\n +- ([\d,.]+)", page)
     assert listed == [(name, f"{getattr(thresholds, name):,}") for name in NAMES]
 
@@ -190,7 +275,9 @@ def test_every_threshold_is_tested_and_is_in_the_manual():
 @pytest.mark.parametrize("name", CASES)
 def test_both_sides_agree(name, run):
     sides = CASES[name]
-    low, high = (run(sides, **{name: value}) for value in sides.values)
+    (low, first), (high, second) = (traced(run, sides, **{name: value}) for value in sides.values)
+    two_paths = not np.array_equal(low, high) if sides.same_code else first != second
+    assert two_paths, "Both values took the same path."
     assert np.sqrt(np.mean(((low - high) / high[1]) ** 2, axis=1)).max() < sides.error
 
 
