@@ -12,6 +12,7 @@ from sklearn.gaussian_process.kernels import WhiteKernel
 from sklearn.utils.validation import check_is_fitted
 
 from .._model.given import terms_of_sum
+from .._plan import thresholds
 from .._plan.plan import Plan
 from .._recipe.choose import fit_table
 from .._recipe.core import Sketch
@@ -144,6 +145,10 @@ class Fitting(Estimator):
         if named and self._searching:
             notes.append(
                 f"since {', '.join(named)} was set, only this estimator's own kernel could be chosen"
+            )
+        if self._searching and table.n_outputs > thresholds.MOST_SHARED_OUTPUTS:
+            notes.append(
+                f"over {thresholds.MOST_SHARED_OUTPUTS} outputs get effects for covariates only"
             )
         return Request(
             methods=self._methods,

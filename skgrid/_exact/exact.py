@@ -24,7 +24,7 @@ from .._recipe.request import Method, Request
 from .._recipe.shapes import kernel_method
 from .._tables.table import Table
 from .core import ExactCore, exact_solver, settle
-from .learning import learn_kernel, learn_series
+from .learning import learn_kernel, learn_on_few_outputs, learn_series
 
 
 class ExactGP(WithLikelihood):
@@ -199,6 +199,8 @@ class ExactGP(WithLikelihood):
             with self._learner(model) as learner:
                 if plan.solver == "state_space":
                     model = learn_series(learner, model, parts)
+                elif plan.solver == "dense" and len(parts) > thresholds.MOST_SHARED_OUTPUTS:
+                    model = learn_on_few_outputs(learner, model, parts, plan, labelled)
                 else:
                     model = learn_kernel(learner, model, parts, whole, plan, labelled)
         return ExactCore(model=model, plan=asked, seasons=seasons, **learner.outcome)

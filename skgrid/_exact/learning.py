@@ -24,6 +24,7 @@ from .series import SeriesSolver
 FIRST_ROWS = 600
 PATCH_ROWS = 1500
 N_PATCHES = 4
+N_OUTPUTS = 6
 STRETCH_ROWS = 20_000
 
 
@@ -61,6 +62,39 @@ def learn_kernel(
         # A subset switches off weak columns, and with no prior nothing brings them back.
         model = _off_plateaus(learner, last, start, rule)
     return model
+
+
+def learn_on_few_outputs(
+    learner: Learner,
+    start: KernelModel,
+    parts: Sequence[Observations],
+    plan: Plan,
+    labelled: Sequence[int],
+) -> KernelModel:
+    """Learn the shared kernel on some of many outputs, and then each output's noise given it."""
+    chosen = np.linspace(0, len(parts) - 1, N_OUTPUTS).astype(int)
+    few = [replace(parts[j], outputs=np.full(len(parts[j]), k)) for k, j in enumerate(chosen)]
+    small = replace(start, noise=start.noise[chosen])
+    learner.centre = None if learner.centre is None else small.theta
+    whole = dense_objective(few, plan.backend)
+    model = learn_kernel(learner, small, few, whole, plan, labelled)
+    if len(model.theta) == len(replace(model, noise=start.noise).theta):  # The noise is fixed.
+        return replace(model, noise=start.noise)
+
+    levels = model.unit * np.geomspace(1e-6, 2, 150)[:, None]
+    noises = []
+    seen = None
+    for data in (part.subset(slice(None, None, 1 + len(part) // PATCH_ROWS)) for part in parts):
+        roots = np.sqrt(data.weights)
+        layout = np.column_stack([data.inputs, roots])
+        if not np.array_equal(layout, seen):  # Outputs on the same rows share the eigenvectors.
+            strengths, vectors = np.linalg.eigh(model.between(data.inputs) * np.outer(roots, roots))
+            seen = layout
+        variances = np.maximum(strengths, 0) + levels
+        misfits = (roots * data.values @ vectors) ** 2 / variances + np.log(variances)
+        repeats = data.scatter.sum() / levels + data.repeats.sum() * np.log(levels)
+        noises.append(levels[np.argmin(misfits.sum(axis=1) + repeats[:, 0]), 0])
+    return replace(model, noise=np.array(noises))
 
 
 def learn_series(

@@ -15,6 +15,7 @@ from .._effects.terms import Cycle, Labels, Term
 from .._inference.noise import noise_from_pilot
 from .._inference.trend_start import asked_columns, first_trend
 from .._model.seasons import seasons_of_table
+from .._plan import thresholds
 from .._tables.keys import Keys
 from .._tables.observations import Observations
 from .._tables.table import Table
@@ -107,6 +108,8 @@ def _plain(
 def _terms(table: Table, cycles: Sequence[Cycle], data: Observations) -> list[Term]:
     roles = table.roles
     columns = table.schema.columns
+    if table.n_outputs > thresholds.MOST_SHARED_OUTPUTS:
+        return terms_of_columns(columns, roles.covariates, data)
     if roles.clock:
         return terms_along_time(columns, roles, cycles, data)
     return terms_of_columns(columns, range(len(columns)), data, roles.time)

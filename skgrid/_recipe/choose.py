@@ -24,6 +24,8 @@ AFTER_EFFECTS = "effects, and then each series' own course"
 INTERACTIONS = "effects and interactions"
 STRONG = 0.7
 """Interactions that leave less of the effects' RMSE suggest that one kernel could do it all."""
+MOST_KERNEL_COLUMNS = 150
+"""A length scale for each of more columns is slow to learn, and overfits."""
 CLOSE = 1.1
 """A method within this many times the best RMSE has its variations tried."""
 FORECAST_MARGIN = 0.2
@@ -89,10 +91,14 @@ class Search:
     def run(self) -> Fit:
         first_judge = self.judge
         plain, series = self._choose_warp()
+        first_plain = plain
         winner = self._choose_core(plain, series)
         if self.judge is not first_judge:
             plain = self.judge.trial(EFFECTS, plain.recipe)
         winner = self._choose_noise(winner, plain)
+        if self.request.solves_quickly:
+            self.judge, tried, plain = first_judge, self.judge.tried, first_plain
+            self.judge.tried = tried
         trial, fit = self._on_all_rows(winner)
         recipe = self._calibrated(fit.recipe, trial, plain)
         if series is not None and self.request.forecasts:
@@ -185,6 +191,8 @@ class Search:
         table = self.judge.table
         roles = table.roles
         few_labels = len(table.schema.labelled) <= 1
+        if table.inputs.shape[1] > MOST_KERNEL_COLUMNS:
+            return False
         if len(table.values) <= thresholds.ALWAYS_TRIED_UP_TO and few_labels:
             return True
         if roles.clock:
@@ -203,6 +211,7 @@ class Search:
         bases = [beside if wanted and method.covariates else bare]
         small = len(self.judge.table.values) <= thresholds.MOST_ROWS_FOR_AUTO_EXACT
         covered = winner is not None and winner.method is None
+        small &= self.table.n_outputs <= thresholds.MOST_SHARED_OUTPUTS
         if wanted and small and not (method.covariates or method.memorises or covered):
             bases.append(beside)
         lone = winner is None and alone and len(bases) == 1
@@ -293,7 +302,7 @@ class Search:
             recipe = candidates.with_method(self.table, recipe, method, self.request, start)
             if not method.memorises:
                 trial = self.judge.trial(trial.name, recipe, n_learned=len(self.table.values))
-        elif trial.fit is not None and self.judge.whole:
+        if trial.recipe is recipe and trial.fit is not None and self.judge.whole:
             return trial, trial.fit
         return trial, recipe.condition_on(self.table)
 

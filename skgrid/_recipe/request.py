@@ -53,6 +53,8 @@ class Request:
     """Whether such a core may predict the rows after the last time."""
     trial_rows: int | None = None
     """The most rows that its own methods can afford to be tried on, if that is few."""
+    solves_quickly: bool = False
+    """Whether it is only their learning that is slow, so that the winner is checked on more."""
     notes: tuple[str, ...] = ()
 
     @property

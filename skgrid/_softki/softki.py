@@ -290,7 +290,7 @@ class SoftKIGP(Regressor):
     def _request(self, table: Table) -> Request:
         # On so few rows the model is the plain GP, which is quick to try.
         rows = int(min(self.n_inducing, 512) / 1.25) * table.n_outputs
-        return replace(super()._request(table), trial_rows=max(rows, 200))
+        return replace(super()._request(table), trial_rows=max(rows, 200), solves_quickly=True)
 
     def _methods(self, table: Table) -> Sequence[Method]:
         learn = partial(self._learn, self._asked_plan())
