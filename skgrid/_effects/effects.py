@@ -98,7 +98,7 @@ class Effects:
         """
         effects = self
         weights = np.zeros(len(design.owners))
-        for _ in range(n_rounds):
+        for _ in range(n_rounds if self.terms else min(n_rounds, 1)):
             estimate = effects.solved(design, equations, 1.0 if white else effects.noise, weights)
             weights = estimate.weights
             settled = estimate.settled()

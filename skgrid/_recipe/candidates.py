@@ -152,11 +152,18 @@ def with_method(
     start: Core | None = None,
     quick: bool = False,
 ) -> Recipe:
-    """Learn an estimator's own core on what the ``base``'s effects, or a named trend, leave."""
+    """Learn an estimator's own core on what the ``base``'s effects, or a trend, leave.
+
+    Covariates that have no effects get straight lines, which are solved together with the core.
+    """
     recipe = replace(base, trend=None)
     seen = replace(as_kernel_sees(recipe.prepared(table)), covariates=method.covariates)
     columns = asked_columns(request.trend, table)
-    if columns or isinstance(request.trend, list | tuple):
+    if (
+        columns
+        or isinstance(request.trend, list | tuple)
+        or (method.covariates and not base.effects)
+    ):
         recipe = replace(recipe, trend=first_trend(seen, columns))
     if request.noise_model == "varying" and not request.searching:
         seen = replace(as_kernel_sees(recipe.prepared(table)), covariates=method.covariates)

@@ -103,7 +103,7 @@ class Search:
         recipe = self._calibrated(fit.recipe, trial, plain)
         if series is not None and self.request.forecasts:
             recipe = replace(recipe, forecast=self._forecast(series.recipe, winner))
-        if self.request.wants_effects and winner.method is not None:
+        if self.request.wants_effects and winner.method is not None and not recipe.trend:
             recipe = replace(recipe, plain_effects=(series or plain).recipe.effects)
         return fit.with_recipe(recipe)
 
@@ -208,10 +208,12 @@ class Search:
         wanted = self.request.wants_effects
         bare = replace(plain.recipe, effects=())
         beside = replace(bare, effects=candidates.effects_beside(plain.recipe, method))
-        bases = [beside if wanted and method.covariates else bare]
+        bases = [bare, beside] if wanted and method.covariates else [bare]
         small = len(self.judge.table.values) <= thresholds.MOST_ROWS_FOR_AUTO_EXACT
-        covered = winner is not None and winner.method is None
+        covered = winner is not None and self.shares
         small &= self.table.n_outputs <= thresholds.MOST_SHARED_OUTPUTS
+        if method.covariates and method.memorises and winner is not None:
+            bases = [beside if winner.trial.recipe.effects else bare]
         if wanted and small and not (method.covariates or method.memorises or covered):
             bases.append(beside)
         lone = winner is None and alone and len(bases) == 1
@@ -236,7 +238,7 @@ class Search:
         unseen = method.memorises and not judge.leaves_one_out
         table = judge.splits[0].visible if unseen else judge.table
         recipe = candidates.with_method(table, base, method, self.request, quick=True)
-        name = ("effects and " if base.effects else "") + method.name
+        name = ("effects and " if base.effects else "lines and " * bool(recipe.trend)) + method.name
         rough = self._is_rough(method)
         means_only = self._is_judged_again(method)
         trial = judge.trial(name, recipe, unseen, rival=rival, rough=means_only)
@@ -308,7 +310,7 @@ class Search:
 
     def _calibrated(self, recipe: Recipe, trial: Trial, plain: Trial) -> Recipe:
         errors = trial.errors
-        if all(name != trial.name for name, _, _ in self.judge.tried):
+        if all(not name.startswith(trial.name) for name, _, _ in self.judge.tried):
             self.judge.tried.append((trial.name, errors.rmse, True))
         partial = not self.judge.whole and self.judge.lattice is not None
         widening = errors.widening(PART_DOUBT * partial)

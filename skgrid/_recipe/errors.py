@@ -14,6 +14,7 @@ from .._tables.targets import SCORES, TargetMap
 REACH = float(special.ndtri(0.975))
 SHARES = (np.arange(9) + 0.5) / 9
 """The quantiles whose pinball losses stand in for the CRPS."""
+MOST_PER_BLOCK = 8
 MOST_OPTIMISM = 1 / 3
 LEAST_AHEAD = 1.25
 """No model of the past allows for the model itself changing."""
@@ -100,7 +101,9 @@ class Errors:
     def n_independent(self) -> float:
         """How many independent errors these are worth."""
         large = 1.0 * (np.abs(self.scores) > np.quantile(np.abs(self.scores), 0.8))
-        return min(len(large), large.var() / (self.standard_error(large) ** 2 + 1e-12) + 1)
+        found = large.var() / (self.standard_error(large) ** 2 + 1e-12) + 1
+        # A few blocks cannot show how much their errors go together.
+        return min(len(large), found, MOST_PER_BLOCK * len(self._by_block(large)))
 
     def widening(self, doubt: float = 0.0) -> float:
         """Return what variances must be multiplied by, for 95% intervals to hold the errors.

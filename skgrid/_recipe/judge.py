@@ -16,14 +16,13 @@ from .._linalg.caching import cached_property
 from .._tables.keys import Keys
 from .._tables.table import Table
 from .errors import Errors
-from .masks import HIDDEN_SHARE, Lattice
+from .masks import FEWEST_HIDDEN, HIDDEN_SHARE, Lattice
 from .recipe import Fit, Recipe
 
 MOST_JUDGED = 2_500
 """The hidden values that are predicted. More would say little more."""
 LEAVE_ONE_OUT_UP_TO = 1_000
 """A grid or a series with more rows is not solved densely, which leaving one out relies on."""
-FEWEST_HIDDEN = 250
 MOST_FOLDS = 3
 MARGIN = 0.002
 """The share of the loss that a candidate must save, beyond half a standard error."""
@@ -244,7 +243,8 @@ class Judge:
         ours, theirs = challenger.errors, holder.errors
         wins = beats(ours, theirs, UNSEEN_MARGIN if challenger.unseen else MARGIN)
         wins |= simpler and ours.rmse < HOPELESS * theirs.rmse and not beats(theirs, ours)
-        self.tried.append((challenger.name, challenger.errors.rmse, wins))
+        fewer = " (on the first fold alone)" * (len(ours.truth) < len(theirs.truth))
+        self.tried.append((challenger.name + fewer, challenger.errors.rmse, wins))
         return challenger if wins else holder
 
 

@@ -19,6 +19,8 @@ MOST_CELLS_PER_ROW = 20
 """Rows that fill less of their lattice show no pattern of gaps."""
 FEWEST_SERIES = 24
 """A part of a panel keeps this many series, and cuts time short instead."""
+FEWEST_HIDDEN = 250
+FEWEST_SITES = 15
 N_TILES = 6
 SHORTEST_SIDE = 16
 
@@ -144,11 +146,12 @@ class Lattice:
     def hide_like_gaps(self, table: Table, rng: np.random.Generator) -> np.ndarray:
         """Mark the observations under some of the real gaps, once those are moved along one axis.
 
-        With few gaps, a series gets runs of every length up to a twentieth of its steps.
+        With few gaps, a series gets runs of every length up to a twentieth of its steps. Series
+        with places are then hidden whole, since what is missing from their table is other sites.
         """
         count = len(self.cells[0])
         gaps = self.gaps
-        if gaps is not None and gaps.mean() >= 0.01:
+        if gaps is not None and gaps.mean() >= max(0.01, min(0.1, FEWEST_HIDDEN / count)):
             wanted = min(HIDDEN_SHARE, gaps.mean()) * count
             for axis in np.argsort(
                 self.shape if all(self.ordered) else self.ordered, kind="stable"
@@ -161,6 +164,12 @@ class Lattice:
         if not self.clock:
             return (rng.random(len(table.inputs)) < HIDDEN_SHARE)[table.rows]
         hidden = np.zeros(count, dtype=bool)
+        if table.roles.places and table.roles.series:
+            sites = Keys.of_rows(table.roles.filled(table.inputs)[:, table.roles.places])
+            if sites.count >= FEWEST_SITES:
+                return (rng.permutation(sites.count) < HIDDEN_SHARE * sites.count)[sites.codes][
+                    table.rows
+                ]
         for length in np.geomspace(1, max(1, self.shape[1] / 20), 4).astype(int):
             runs = Keys.of(self.cells[0] * self.shape[1] + self.cells[1] // length)
             hidden |= (rng.random(runs.count) < HIDDEN_SHARE / 4)[runs.codes]

@@ -11,7 +11,7 @@ from sklearn.gaussian_process.kernels import ConstantKernel, Kernel, Matern
 
 from .._effects.effects import Effects, Estimate
 from .._effects.report import by_period
-from .._effects.terms import Cycle, Labels, Line, Term
+from .._effects.terms import Cycle, Labels, Line, Product, Term
 from .._inference.learning import Learner, Stage
 from .._inference.posterior import Posterior
 from .._model.seasons import Seasons
@@ -32,6 +32,8 @@ N_ROUNDS = 2
 LEARNING_ROWS = 12_000
 """The variances are learned on whole series with about this many rows."""
 MOST_RESPONSES = 3
+LINE_SHARE = 0.003
+"""Of its variance, what a lone series' line and its bend start from. So they have to earn more."""
 PRIOR_ROWS = 4
 """The usual scale counts for this many of a series' own rows."""
 
@@ -215,6 +217,7 @@ def _start(
     assert roles.time is not None
     X = data.inputs
     responses = [term for term in effects.terms if _is_time_line(term, roles)]
+    responses += [Product.of(line, line) for line in responses]
     if roles.series:
         responses = []
         sizes = {}
@@ -233,7 +236,7 @@ def _start(
     unit = float(np.mean(((data.values - means[codes]) / scales[codes]) ** 2)) or 1e-6
     shares = np.r_[model.variances, model.noise * data.weights.mean()]
     if responses and not roles.series:
-        shares[-1 - len(model.terms)] = 0.003
+        shares[-1 - len(model.terms) :][:2] = LINE_SHARE
     model = replace(model, scales=scales, shares=shares, unit=unit)
     return model.clone_with_theta(np.log(unit * shares))
 

@@ -13,6 +13,8 @@ from .core import Core
 from .request import Method
 
 MOST_COLUMNS = 6
+MOST_ROWS = 700
+"""With more, and over three columns, only the form that differs most is worth its time."""
 FEWEST_ROWS = 100
 """With fewer, the forms cannot be told apart."""
 
@@ -34,6 +36,8 @@ def kernel_method(
         # A rotation means something only where the columns may share a unit.
         if len(spreads) in (2, 3) and np.max(spreads) < 10 * np.min(spreads):
             shapes["turned"] = Shape(rotated=True)
+        if len(table.values) > MOST_ROWS and len(spreads) > 3:
+            shapes = {"two-scale": shapes["two-scale"]}
     variations = tuple(
         Method(f"a {word} kernel", partial(learn, shape=shape), **options)  # type: ignore[arg-type]
         for word, shape in shapes.items()

@@ -20,6 +20,8 @@ from .gaps import GapPrecision
 LEAST_SHARE = 0.02
 FEWEST_CELLS = 2_000
 """A hole with a smaller share of the grid, or with fewer cells, is not worth the work."""
+SHORTEST_LINE = 6
+"""Along a shorter axis, tiles hold a whole line anyway."""
 MOST_WORK = 3e10
 """The multiplications that building one matrix may take."""
 N_GROUPS = 12
@@ -46,10 +48,17 @@ class DarkLines:
             return None
         seen = np.zeros(grid.shape, dtype=bool)
         seen[grid.cells] = True
-        axis = max(range(seen.ndim), key=lambda j: np.mean(~seen.any(axis=j)))
+        axis = max(
+            range(seen.ndim),
+            key=lambda j: np.mean(~seen.any(axis=j)) * (grid.shape[j] >= SHORTEST_LINE),
+        )
         dark = ~seen.any(axis=axis)
         small = dark.mean() < LEAST_SHARE or dark.sum() * grid.shape[axis] < FEWEST_CELLS
-        if small or float(dark.sum()) ** 2 * dark.size > MOST_WORK:
+        if (
+            small
+            or grid.shape[axis] < SHORTEST_LINE
+            or float(dark.sum()) ** 2 * dark.size > MOST_WORK
+        ):
             return None
         backend = gaps.backend
         bases = list(gaps.spectrum.basis.factors)
