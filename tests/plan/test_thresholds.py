@@ -95,8 +95,16 @@ def in_four_columns(model):
         return np.array(model.fit(table, values).predict(table[np.isnan(y)], return_std=True))
 
 
+def under_a_cloud(model):
+    cells = np.indices((30, 32)).reshape(2, -1).T.astype(float)
+    values = np.sin(cells[:, 0] / 5) * np.cos(cells[:, 1] / 6)
+    values += 0.1 * np.random.default_rng(1).normal(size=len(cells))
+    cloud = np.hypot(*(cells - [13, 17]).T) < 7
+    return np.array(model.fit(cells[~cloud], values[~cloud]).predict(cells[cloud], return_std=True))
+
+
 def with_a_rough_row(model):
-    rough = y + 2 * (X[:, 0] == 7) * np.random.default_rng(1).normal(size=len(y))
+    rough = y + 0.9 * (X[:, 0] == 7) * np.random.default_rng(1).normal(size=len(y))
     table = pd.DataFrame({"site": X[:, 0], "day": pd.to_datetime(X[:, 1], unit="D")})
     asked = table[np.isnan(y) & (np.abs(X[:, 0] - 7) > 2)]
     return np.array(model.fit(table, rough).predict(asked, return_std=True))
@@ -214,6 +222,7 @@ CASES = {
     "DENSE_INTERACTIONS_UP_TO": Sides(
         NearestNeighborGP(), error=RELEARNED, run=in_four_columns, others={"ALWAYS_TRIED_UP_TO": 0}
     ),
+    "FEWEST_FOR_TWO_SCALES": Sides(GappyGridGP(), error=ANOTHER_MODEL, run=under_a_cloud),
     "FEWEST_TO_JUDGE": Sides(ExactGP(), error=ANOTHER_MODEL),
     "JUDGED_ROWS": Sides(ExactGP(), (280, NEVER), ANOTHER_MODEL, off_the_grid),
     "JUDGED_CELLS": Sides(LatentKroneckerGP(), (280, NEVER), ANOTHER_MODEL),
