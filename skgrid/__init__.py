@@ -12,7 +12,7 @@ from ._neighbors.classifier import NearestNeighborGPClassifier
 from ._neighbors.regressor import NearestNeighborGP
 from ._softki.softki import SoftKIGP
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "AutoGP",
     "CalibratedGP",

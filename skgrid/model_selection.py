@@ -63,8 +63,8 @@ class SeriesEndSplit(_GroupSplit):
     n_splits : int, default=5
         The number of folds.
     time : column name or position, default=None
-        The column that a series runs along. None is the last column of dates, or else the last
-        column.
+        The column that a series runs along. None is the last column of dates, or else the steps
+        of a panel with covariates, or else the last column.
     series : list of column names or positions, default=None
         The columns that tell series apart. None is all the others, but for covariates, which
         change along a series.

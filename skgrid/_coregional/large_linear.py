@@ -12,6 +12,7 @@ from sklearn.gaussian_process.kernels import Kernel
 
 from .._base.arguments import ARRAY, AUTO, COMMON_CONSTRAINTS, COUNT, one_of
 from .._base.regressor import WithLikelihood
+from .._base.shared_docs import with_shared_entries
 from .._inference.dense import DenseSolver
 from .._inference.learning import Learner
 from .._inference.rules import AdaDelta
@@ -32,6 +33,7 @@ from .posterior import OutputColumn
 from .start import starting_mixture
 
 
+@with_shared_entries
 class LargeLinearGP(WithLikelihood):
     """A linear model of coregionalisation, for many outputs over one to three inputs.
 
@@ -68,16 +70,7 @@ class LargeLinearGP(WithLikelihood):
     seasons : "auto", None or list of periods, default="auto"
         Cycles along the time column, as durations ("1D", "7D", "365.25D") or in that column's
         units. "auto" takes those that the data clearly show. It adds none to a given ``kernel``.
-    warp : "auto", None, "log" or float, default="auto"
-        Model a Box-Cox power of ``y``. Results come back in the units of ``y``, and never below
-        zero. "auto" warps skewed values of zero or more, but not with a given ``kernel``.
-    trend : "auto", None, "linear" or list of columns, default="auto"
-        Linear terms and label effects, with their uncertainty in the error bars. "linear" takes
-        every column with up to 30 labels. "auto" takes the lines and mild curves that the data
-        clearly show, but none with a given ``kernel``.
-    noise_model : {"auto", "constant", "varying"}, default="auto"
-        Whether the white noise is a smooth function of the inputs. "auto" lets it vary if
-        leave-one-out errors clearly do, but not with a given ``kernel``.
+    {shared parameters}
     optimizer : {"auto", "adadelta", None}, default="auto"
         "auto" takes Newton steps on the exact likelihood, of patches if the data is large.
         "adadelta" is the paper's method. None keeps everything as given.
@@ -115,13 +108,7 @@ class LargeLinearGP(WithLikelihood):
         What an iterative solver used.
     seasons_ : list of float
         The periods that the model has, in the units of the time column, or in days.
-    warp_ : None, "log" or float
-        The warp that was used.
-    trend_ : Bunch or None
-        The trend's ``names``, ``coef`` and ``std_err``, in the units of ``X`` and the warped ``y``.
-        A term that cannot be told from others has an infinite standard error.
-    noise_model_ : {"constant", "varying"}
-        Which was used. If "varying", ``noise_`` is the mean over the training rows.
+    {shared attributes}
     n_iter_ : int
         The most optimiser steps that a stage of learning took, and at least 1.
     n_features_in_ : int

@@ -11,6 +11,7 @@ from sklearn.gaussian_process.kernels import Kernel
 
 from .._base.arguments import COMMON_CONSTRAINTS, one_of
 from .._base.regressor import WithLikelihood
+from .._base.shared_docs import with_shared_entries
 from .._inference.learning import Learner
 from .._model.defaults import Shape
 from .._model.kernel_model import KernelModel
@@ -27,6 +28,7 @@ from .core import ExactCore, exact_solver, settle
 from .learning import learn_kernel, learn_on_few_outputs, learn_series
 
 
+@with_shared_entries
 class ExactGP(WithLikelihood):
     """The plain GP with any kernel: by Cholesky, or by CG on a kernel that is never stored.
 
@@ -52,16 +54,7 @@ class ExactGP(WithLikelihood):
     seasons : "auto", None or list of periods, default="auto"
         Cycles along the time column, as durations ("1D", "7D", "365.25D") or in that column's
         units. "auto" takes those that the data clearly show. It adds none to a given ``kernel``.
-    warp : "auto", None, "log" or float, default="auto"
-        Model a Box-Cox power of ``y``. Results come back in the units of ``y``, and never below
-        zero. "auto" warps skewed values of zero or more, but not with a given ``kernel``.
-    trend : "auto", None, "linear" or list of columns, default="auto"
-        Linear terms and label effects, with their uncertainty in the error bars. "linear" takes
-        every column with up to 30 labels. "auto" takes the lines and mild curves that the data
-        clearly show, but none with a given ``kernel``.
-    noise_model : {"auto", "constant", "varying"}, default="auto"
-        Whether the white noise is a smooth function of the inputs. "auto" lets it vary if
-        leave-one-out errors clearly do, but not with a given ``kernel``.
+    {shared parameters}
     optimizer : {"auto", None}, default="auto"
         "auto" takes Newton steps on the marginal likelihood: past 20,000 rows, on that of a
         thin sample and four dense patches. None keeps everything as given.
@@ -91,13 +84,7 @@ class ExactGP(WithLikelihood):
         The engine that was used.
     seasons_ : list of float
         The periods that the model has, in the units of the time column, or in days.
-    warp_ : None, "log" or float
-        The warp that was used.
-    trend_ : Bunch or None
-        The trend's ``names``, ``coef`` and ``std_err``, in the units of ``X`` and the warped ``y``.
-        A term that cannot be told from others has an infinite standard error.
-    noise_model_ : {"constant", "varying"}
-        Which was used. If "varying", ``noise_`` is the mean over the training rows.
+    {shared attributes}
     n_iter_ : int
         The most optimiser steps that a stage of learning took, and at least 1.
     n_features_in_ : int

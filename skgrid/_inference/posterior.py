@@ -34,6 +34,8 @@ class Posterior:
     """
 
     is_gaussian = True
+    has_rough_moments = False
+    """Whether `rough_moments` differ from `moments`."""
 
     def __init__(
         self, solver: Any, method: Variance | None = None, draws: Draws | None = None
@@ -63,6 +65,10 @@ class Posterior:
         if include_noise:
             variance = variance + self.solver.white(points)
         return mean.reshape(len(X), -1), variance.reshape(len(X), -1)
+
+    def rough_moments(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean, and a variance with the noise that is good enough for a warped mean."""
+        return self.moments(X, True, include_noise=True)
 
     def at_data(self, X: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
         """Return the mean and variance at training rows, and the noise that they were solved with."""
@@ -138,7 +144,13 @@ def user_moments(
     """Return the mean and, if ``spread``, the standard deviation, in the user's units."""
     if not target_map.warped:
         return target_map.moments(*posterior.moments(X, spread, include_noise))
+    rough = (
+        [target_map.expected(*posterior.rough_moments(X))] if posterior.has_rough_moments else []
+    )
+    if rough and not spread:
+        return rough
     left_out = posterior.noise(X) if spread and not include_noise else None
     # Under a warp, even the mean depends on the variance.
     moments = posterior.moments(X, True, left_out is None)
-    return target_map.moments(*moments, left_out)[: 1 + spread]
+    found = target_map.moments(*moments, left_out)[: 1 + spread]
+    return rough + found[len(rough) :]

@@ -37,13 +37,12 @@ class AutoGP(Wrapper):
 
     A grid goes to `LatentKroneckerGP`, an image to `GappyGridGP`, several outputs over a few
     columns to `LargeLinearGP`, a small table or one long series to `ExactGP`, and the rest to
-    `NearestNeighborGP`. If one refuses for size, the next is tried. A missing number in ``X`` takes
-    its column's training median, and a missing label becomes "missing". The error bars do not allow
-    for that.
+    `NearestNeighborGP`. If one refuses for size, the next is tried. That estimator then
+    chooses its model on rows that it hides. A missing number widens its row's error bar.
 
     Parameters
     ----------
-    kernel, noise, normalize_y, seasons, warp, trend, noise_model
+    kernel, noise, normalize_y, seasons, warp, trend, noise_model, y_range
         As in `ExactGP`.
     optimizer, max_iter, tol, dtype, device, n_jobs, random_state, verbose
         As in `ExactGP`.
@@ -55,7 +54,7 @@ class AutoGP(Wrapper):
     reason_ : str
         Why it was chosen.
     medians_ : dict
-        What a missing number is filled with, by the position of its column.
+        What a kernel sees in place of a missing number, by the position of its column.
     n_features_in_ : int
         The number of columns.
     feature_names_in_ : ndarray of str

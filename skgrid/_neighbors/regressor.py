@@ -13,6 +13,7 @@ from sklearn.gaussian_process.kernels import Kernel
 from .._base.arguments import COMMON_CONSTRAINTS, COUNT, one_of
 from .._base.estimator import on_device
 from .._base.regressor import Regressor, r2_of
+from .._base.shared_docs import with_shared_entries
 from .._inference.trend_start import asked_columns
 from .._linalg.backend import select_backend
 from .._model.kernel_model import KernelModel
@@ -37,6 +38,7 @@ from .targets import (
 )
 
 
+@with_shared_entries
 class NearestNeighborGP(NeighborEstimator, Regressor):
     """A GP that predicts each row from its nearest neighbours, for any large table.
 
@@ -73,16 +75,7 @@ class NearestNeighborGP(NeighborEstimator, Regressor):
     seasons : "auto", None or list of periods, default="auto"
         Cycles along the time column, as durations ("1D", "7D", "365.25D") or in that column's
         units. "auto" takes those that the data clearly show. It adds none to a given ``kernel``.
-    warp : "auto", None, "log" or float, default="auto"
-        Model a Box-Cox power of ``y``. Results come back in the units of ``y``, and never below
-        zero. "auto" warps skewed values of zero or more, but not with a given ``kernel``.
-    trend : "auto", None, "linear" or list of columns, default="auto"
-        Linear terms and label effects, with their uncertainty in the error bars. "linear" takes
-        every column with up to 30 labels. "auto" takes the lines and mild curves that the data
-        clearly show, but none with a given ``kernel``.
-    noise_model : {"auto", "constant", "varying"}, default="auto"
-        Whether the white noise is a smooth function of the inputs. "auto" lets it vary if
-        leave-one-out errors clearly do, but not with a given ``kernel``.
+    {shared parameters}
     optimizer : {"auto", None}, default="auto"
         None keeps ``kernel`` and ``noise`` as given, and outputs independent.
     max_iter : int or None, default=None
@@ -120,13 +113,7 @@ class NearestNeighborGP(NeighborEstimator, Regressor):
         How many neighbours predict a row.
     seasons_ : list of float
         The periods that the model has, in the units of the time column, or in days.
-    warp_ : None, "log" or float
-        The warp that was used.
-    trend_ : Bunch or None
-        The trend's ``names``, ``coef`` and ``std_err``, in the units of ``X`` and the warped ``y``.
-        A term that cannot be told from others has an infinite standard error.
-    noise_model_ : {"constant", "varying"}
-        Which was used. If "varying", ``noise_`` is the mean over the training rows.
+    {shared attributes}
     n_iter_ : int
         The most optimiser steps at any one sample size, and at least 1.
     n_features_in_ : int
@@ -229,7 +216,7 @@ class NearestNeighborGP(NeighborEstimator, Regressor):
         Parameters
         ----------
         X : array-like or data frame of shape (n_samples, n_features)
-            Numbers, dates and labels, with none missing.
+            Numbers, dates and labels. Any may be missing, but for a time or a place.
         y : array-like of shape (n_samples,) or (n_samples, n_outputs)
             Targets, with NaN where one was not measured.
         sample_weight : array-like of shape (n_samples,), default=None

@@ -1,6 +1,7 @@
-"""Every size at which something changes. The manual lists them in ``doc/sizes.rst``.
+"""The sizes of a table at which the solver or the default model changes.
 
-Read them as ``thresholds.NAME``, so that a test can move one and compare its two sides.
+The manual lists them in ``doc/sizes.rst``. Read them as ``thresholds.NAME``, so that a test can move
+one and compare its two sides.
 """
 
 # These change how a result is computed, and the result by no more than its documented error.
@@ -102,6 +103,8 @@ ROWS_WITHOUT_COORDINATES = 1_000
 """``GridImputer`` learns how columns covary from this many rows, if it has no coordinates."""
 FEWEST_FOR_TWO_SCALES = 5_000
 """From this many observed cells, a grid with large holes is tried with a coarse term."""
+ROUGH_WARPED_MEAN_FROM = 20_000
+"""Past this many rows of a grid, a warped mean takes the usual variance, and so needs no draws."""
 FEWEST_TO_JUDGE = 12
 """With fewer observations of each output, nothing is hidden, and the default is one kernel."""
 JUDGED_ROWS = 40_000

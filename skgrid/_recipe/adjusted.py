@@ -30,11 +30,13 @@ class Adjusted(Posterior):
         self.recipe = recipe
         self.trend = recipe.trend
         self.estimates = estimates
+        self.has_rough_moments = recipe.usual_signal is not None
         self.filled = recipe.roles.filled
         self._hole_variances: dict[int, np.ndarray] = {}
 
     def is_plain(self, spread: bool) -> bool:
         rescaled = self.recipe.widening != 1 or self.recipe.noise_model is not None
+        rescaled |= self.has_rough_moments
         return not (self.trend or self.estimates or (spread and rescaled))
 
     def _noise(self, X: np.ndarray) -> np.ndarray:
@@ -118,6 +120,12 @@ class Adjusted(Posterior):
             variance += self._noise(X) if include_noise else 0.0
             variance = self.recipe.widening * variance + self._for_holes(X)
         return mean + self._added_mean(X), variance
+
+    def rough_moments(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        recipe = self.recipe
+        if recipe.usual_signal is None:
+            return super().rough_moments(X)
+        return self.moments(X, False)[0], self.noise(X) + recipe.widening * recipe.usual_signal
 
     def left_out(
         self, X: np.ndarray, values: np.ndarray, weights: np.ndarray

@@ -95,6 +95,8 @@ class Search:
         winner = self._choose_core(plain, series)
         if self.judge is not first_judge:
             plain = self.judge.trial(EFFECTS, plain.recipe)
+        if series is not None and winner.method is not None and winner.method.memorises:
+            winner, plain, series = self._try_milder_warp(winner, plain, series)
         winner = self._choose_noise(winner, plain)
         if self.request.solves_quickly:
             self.judge, tried, plain = first_judge, self.judge.tried, first_plain
@@ -130,6 +132,7 @@ class Search:
                 for own in plains
             ]
         trials = [judge.trial(name + _warp_name(recipe), recipe) for recipe in recipes]
+        self.by_power = {p.target_map.power: (p, t) for p, t in zip(plains, trials, strict=True)}
         best = trials[0]
         judge.tried.append((best.name, best.errors.rmse, True))
         for trial in trials[1:]:
@@ -264,6 +267,22 @@ class Search:
         best = self.judge.better(holder.trial, challenger.trial, simpler)
         return challenger if best is challenger.trial else holder
 
+    def _try_milder_warp(
+        self, winner: Entry, plain: Trial, series: Trial
+    ) -> tuple[Entry, Trial, Trial]:
+        """Effects need a logarithm to multiply. A core that learns each series' own may not."""
+        if winner.trial.recipe.target_map.power != 0 or 0.5 not in self.by_power:
+            return winner, plain, series
+        assert winner.method is not None
+        milder, their_series = self.by_power[0.5]
+        effects = candidates.effects_beside(milder, winner.method)
+        base = replace(milder, effects=effects if winner.trial.recipe.effects else ())
+        entry = self._entry(winner.method, base)
+        trial = replace(entry.trial, name=entry.trial.name + _warp_name(base), unseen=False)
+        if self.judge.better(winner.trial, trial, simpler=True) is not trial:
+            return winner, plain, series
+        return replace(entry, trial=trial), self.judge.trial(EFFECTS, milder), their_series
+
     def _choose_noise(self, winner: Entry, plain: Trial) -> Entry:
         """Let the noise vary, if that was asked for, or the winner's errors show that it does."""
         asked = self.request.noise_model
@@ -323,7 +342,11 @@ class Search:
             tuple(self.judge.tried),
         )
         target_map = replace(recipe.target_map, shape=errors.shape())
-        return replace(recipe, target_map=target_map, widening=widening, holdout=holdout)
+        large = len(self.table.values) > thresholds.ROUGH_WARPED_MEAN_FROM
+        usual = errors.usual_signal() if large and recipe.core.draws_error_bars else None
+        return replace(
+            recipe, target_map=target_map, widening=widening, holdout=holdout, usual_signal=usual
+        )
 
     def _forecast(self, series: Recipe, winner: Entry) -> Forecast | None:
         """Forecast by the series' own course, unless the winner does far better on the last stretch."""

@@ -88,6 +88,8 @@ class Core:
     n_iter: int = 1
     converged: bool = True
 
+    draws_error_bars: ClassVar[bool] = False
+    """Whether its variances on a large table cost far more than its means."""
     conditions: ClassVar[bool] = True
     """Whether it can be conditioned on a table. One that was streamed from an array cannot."""
 

@@ -121,6 +121,17 @@ class Errors:
         high = max(high, np.sqrt(np.mean((REACH * np.minimum(sizes, middle)) ** 2)), 0.05)
         return float(np.clip(1.0, low, high) ** 2 * self.akaike)
 
+    def usual_signal(self) -> float | None:
+        """Return the signal's mean variance, if it could stand in for a row's own in a warped mean.
+
+        That moves a mean by about half of it, which has to be small beside the noise.
+        """
+        signal = float(self.signal[self.used].mean())
+        shift = self.target_map.scale.max() * signal / 2
+        shift *= 1.0 if self.target_map.power == 0 else 1 / self.target_map.offset.min().clip(1)
+        safe = self.target_map.warped and shift**2 < np.median(self.noise[self.used])
+        return signal if safe else None
+
     def widening_ahead(self) -> float:
         """Return `widening` for forecasts. A calm last stretch is no promise, so it always widens."""
         return max(LEAST_AHEAD, self.widening())

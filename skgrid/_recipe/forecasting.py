@@ -21,6 +21,7 @@ class Forecasting(Posterior):
     ) -> None:
         super().__init__(inside.solver)
         self.n_outputs = inside.n_outputs
+        self.has_rough_moments = inside.has_rough_moments
         self.inside = inside
         self.ahead = ahead
         self.time = time
@@ -56,6 +57,10 @@ class Forecasting(Posterior):
             X, lambda p, rows: p.moments(rows, spread, include_noise)[: 1 + spread], 1
         )
         return found[0], found[1] if spread else None
+
+    def rough_moments(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        mean, variance = self._joined(X, lambda side, rows: side.rough_moments(rows), 1)
+        return mean, variance
 
     def noise(self, X: np.ndarray) -> np.ndarray:
         return self._joined(X, lambda side, rows: side.noise(rows))

@@ -72,6 +72,8 @@ class Recipe:
     """The outputs that never varied."""
     widening: float = 1.0
     """What calibration multiplies every variance by."""
+    usual_signal: float | None = None
+    """The variance that a warped mean allows for beside the noise. None is each row's own."""
     forecast: Forecast | None = None
     holdout: Holdout | None = None
     notes: tuple[str, ...] = ()
@@ -203,7 +205,7 @@ class Fit:
         forecast = self.recipe.forecast
         if forecast is None or self.source is None:
             return self
-        recipe = replace(self.recipe, widening=forecast.widening, forecast=None)
+        recipe = replace(self.recipe, widening=forecast.widening, forecast=None, usual_signal=None)
         if forecast.core is None:
             return self.with_recipe(recipe)
         recipe = replace(recipe, core=forecast.core, effects=forecast.effects)

@@ -116,7 +116,8 @@ RECORDS: dict[str, tuple[type, str]] = {
     "recipe": (
         Recipe,
         "schema roles target_map core effects plain_effects trend noise_model noise_freedom wild "
-        "usual_noise constant widening forecast holdout notes examples renormalises own_floor",
+        "usual_noise constant widening forecast holdout notes examples renormalises own_floor "
+        "usual_signal",
     ),
     "fit": (Fit, "recipe solution estimates source likelihood_offset"),
     "solution": (Solution, "data weights plan converged"),

@@ -17,6 +17,7 @@ from .._base.arguments import COMMON_CONSTRAINTS, COUNT, POSITIVE, one_of
 from .._base.estimator import on_device
 from .._base.fitting import explain_failures
 from .._base.regressor import Regressor
+from .._base.shared_docs import with_shared_entries
 from .._inference.learning import Learner, Stage, dense_objective
 from .._linalg.threads import one_blas_thread
 from .._model.defaults import Shape, shortened
@@ -43,6 +44,7 @@ ROWS_PER_POINT = 3
 """With a point for each row, the likelihood would never see how well the points interpolate."""
 
 
+@with_shared_entries
 class SoftKIGP(Regressor):
     """Soft kernel interpolation: a low-rank GP for tables with many rows or many columns.
 
@@ -68,16 +70,7 @@ class SoftKIGP(Regressor):
         The white noise variance to start from, in the units of the normalised ``y``.
     normalize_y : bool, default=True
         False means a zero prior mean and no scaling.
-    warp : "auto", None, "log" or float, default="auto"
-        Model a Box-Cox power of ``y``. Results come back in the units of ``y``, and never below
-        zero. "auto" warps skewed values of zero or more, but not with a given ``kernel``.
-    trend : "auto", None, "linear" or list of columns, default="auto"
-        Linear terms and label effects, with their uncertainty in the error bars. "linear" takes
-        every column with up to 30 labels. "auto" takes the lines and mild curves that the data
-        clearly show, but none with a given ``kernel``.
-    noise_model : {"auto", "constant", "varying"}, default="auto"
-        Whether the white noise is a smooth function of the inputs. "auto" lets it vary if
-        leave-one-out errors clearly do, but not with a given ``kernel``.
+    {shared parameters}
     optimizer : {"auto", None}, default="auto"
         None keeps ``kernel`` and ``noise`` as given, and the points where k-means puts them.
     max_iter : int or None, default=None
@@ -107,13 +100,7 @@ class SoftKIGP(Regressor):
         The points, with dates and labels as numbers.
     temperatures_ : ndarray of shape (n_features,)
         What each column is divided by before distances are taken.
-    warp_ : None, "log" or float
-        The warp that was used.
-    trend_ : Bunch or None
-        The trend's ``names``, ``coef`` and ``std_err``, in the units of ``X`` and the warped ``y``.
-        A term that cannot be told from others has an infinite standard error.
-    noise_model_ : {"constant", "varying"}
-        Which was used. If "varying", ``noise_`` is the mean over the training rows.
+    {shared attributes}
     n_iter_ : int
         The number of minibatches, and at least 1.
     n_features_in_ : int
@@ -199,8 +186,8 @@ class SoftKIGP(Regressor):
         Parameters
         ----------
         X : array-like or data frame of shape (n_samples, n_features)
-            Numbers, dates and labels, with none missing. A large array of numbers, such as a
-            memory map or a Dask array, is read a block at a time.
+            Numbers, dates and labels. Any may be missing, but for a time or a place. A large array
+            of numbers, such as a memory map or a Dask array, is read a block at a time.
         y : array-like of shape (n_samples,) or (n_samples, n_outputs)
             Targets, with NaN where one was not measured.
         sample_weight : array-like of shape (n_samples,), default=None

@@ -40,6 +40,8 @@ class GridCore(Core):
     by_neighbours: bool = False
     """Whether the holes were too large to fill."""
 
+    draws_error_bars: ClassVar[bool] = True
+
     @property
     def product(self) -> GridModel:
         """The kernels that the fitted attributes show."""

@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 from ..._base.arguments import AUTO, BOOLEAN, COUNT, limits_from, one_of
 from ..._base.estimator import on_device
 from ..._base.fitting import explain_failures
+from ..._base.shared_docs import with_shared_entries
 from ..._inference.posterior import Posterior
 from ..._linalg.chunked import is_dask
 from ..._model.defaults import needs_all_columns
@@ -44,6 +45,7 @@ from .regressor import GridRegressor, Setting
 from .streaming_rules import StreamingRules
 
 
+@with_shared_entries
 class GappyGridGP(GridRegressor):
     """An exact Gaussian process for an N-dimensional array with gaps.
 
@@ -80,16 +82,7 @@ class GappyGridGP(GridRegressor):
     seasons : "auto", None or list of periods, default="auto"
         Cycles along the time column, as durations ("1D", "7D", "365.25D") or in that column's
         units. "auto" takes those that the data clearly show. It adds none to a given ``kernel``.
-    warp : "auto", None, "log" or float, default="auto"
-        Model a Box-Cox power of ``y``. Results come back in the units of ``y``, and never below
-        zero. "auto" warps skewed values of zero or more, but not with a given ``kernel``.
-    trend : "auto", None, "linear" or list of columns, default="auto"
-        Linear terms and label effects, with their uncertainty in the error bars. "linear" takes
-        every column with up to 30 labels. "auto" takes the lines and mild curves that the data
-        clearly show, but none with a given ``kernel``.
-    noise_model : {"auto", "constant", "varying"}, default="auto"
-        Whether the white noise is a smooth function of the inputs. "auto" lets it vary if
-        leave-one-out errors clearly do, but not with a given ``kernel``.
+    {shared parameters}
     optimizer : {"auto", "adam", None}, default="auto"
         None keeps ``kernel`` and ``noise`` as given.
     max_iter : int or None, default=None
@@ -122,13 +115,7 @@ class GappyGridGP(GridRegressor):
         The solver that was used.
     seasons_ : list of float
         The periods that the model has, in the units of the time column, or in days.
-    warp_ : None, "log" or float
-        The warp that was used.
-    trend_ : Bunch or None
-        The trend's ``names``, ``coef`` and ``std_err``, in the units of ``X`` and the warped ``y``.
-        A term that cannot be told from others has an infinite standard error.
-    noise_model_ : {"constant", "varying"}
-        Which was used. If "varying", ``noise_`` is the mean over the training rows.
+    {shared attributes}
     n_iter_ : int
         The most optimiser steps that a stage of learning took, and at least 1.
     n_features_in_ : int
@@ -357,7 +344,9 @@ class GappyGridGP(GridRegressor):
             methods.append(replace(joint, quick=product.quick and quick))
         timed = roles.time is not None and (columns[roles.time].kind != "number" or setting.seasons)
         panel = self._panel_method(table, setting, False) if timed else None
-        return self._two_scales(table, setting) + methods + ([panel] if panel else [])
+        # On an image, one rough kernel on the lattice spans both scales, and is exact.
+        coarse = [] if len(methods) > 1 and len(axes) == 2 else self._two_scales(table, setting)
+        return coarse + methods + ([panel] if panel else [])
 
     def _suits_lattice(self, table: Table, levels: Sequence[np.ndarray], plan: Plan) -> bool:
         """Say whether one kernel on the whole lattice is worth its trial."""

@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 from sklearn.gaussian_process.kernels import Kernel
 
 from ..._base.arguments import AUTO, one_of
+from ..._base.shared_docs import with_shared_entries
 from ..._inference.trend_start import asked_columns
 from ..._model.defaults import Shape, default_kernel, needs_all_columns
 from ..._model.given import has_scale_for_each
@@ -28,6 +29,7 @@ from .problem import Problem
 from .regressor import GridRegressor, Setting
 
 
+@with_shared_entries
 class LatentKroneckerGP(GridRegressor):
     """An exact Gaussian process for a table whose rows are cells of a grid with gaps.
 
@@ -70,16 +72,7 @@ class LatentKroneckerGP(GridRegressor):
         Whether series covary as their kernel says, or by a covariance that is learned for each band
         of frequencies and shrunk toward it. That needs an even time axis. "auto" learns one if it
         fills hidden cells clearly better, but not with a given ``kernel`` or ``solver``.
-    warp : "auto", None, "log" or float, default="auto"
-        Model a Box-Cox power of ``y``. Results come back in the units of ``y``, and never below
-        zero. "auto" warps skewed values of zero or more, but not with a given ``kernel``.
-    trend : "auto", None, "linear" or list of columns, default="auto"
-        Linear terms and label effects, with their uncertainty in the error bars. "linear" takes
-        every column with up to 30 labels. "auto" takes the lines and mild curves that the data
-        clearly show, but none with a given ``kernel``.
-    noise_model : {"auto", "constant", "varying"}, default="auto"
-        Whether the white noise is a smooth function of the inputs. "auto" lets it vary if
-        leave-one-out errors clearly do, but not with a given ``kernel``.
+    {shared parameters}
     optimizer : {"auto", "adam", None}, default="auto"
         "auto" takes Newton steps until they stop paying. "adam" takes ``max_iter`` steps as in
         Lin et al. None keeps ``kernel`` and ``noise`` as given.
@@ -116,13 +109,7 @@ class LatentKroneckerGP(GridRegressor):
         The periods that the model has, in the units of the time column, or in days.
     between_series_ : {"kernel", "learned"}
         Which was used. If "learned", the kernels and the noise are those that it was shrunk toward.
-    warp_ : None, "log" or float
-        The warp that was used.
-    trend_ : Bunch or None
-        The trend's ``names``, ``coef`` and ``std_err``, in the units of ``X`` and the warped ``y``.
-        A term that cannot be told from others has an infinite standard error.
-    noise_model_ : {"constant", "varying"}
-        Which was used. If "varying", ``noise_`` is the mean over the training rows.
+    {shared attributes}
     n_iter_ : int
         The most optimiser steps that a stage of learning took, and at least 1.
     n_features_in_ : int
@@ -231,6 +218,12 @@ class LatentKroneckerGP(GridRegressor):
         if self._searching and covariates and small and isinstance(self.factors, str):
             everything = [list(range(table.inputs.shape[1]))]
             methods.append(self._one_kernel(table, replace(setting, factors=everything)))
+        if (
+            panel
+            and len(np.unique(table.inputs[:, table.roles.time])) > thresholds.LEARN_ON_ALL_LEVELS
+        ):
+            # Along so many steps it is the product that is dear, and the panel has most to learn from.
+            return [panel]
         return self._two_scales(table, setting) + methods + ([panel] if panel else [])
 
     def _one_kernel(self, table: Table, setting: Setting) -> Method:
