@@ -216,7 +216,8 @@ def test_far_away_the_prior_returns(model):
 @pytest.mark.slow
 def test_an_unseen_label_has_wider_error_bars(model):
     sites = np.array(list("abcdefghij"))[X[:, 0].astype(int)]
-    model.fit(pd.DataFrame({"site": sites, "day": X[:, 1]}), y)
+    # With effects, a new site would get the day's, and not the mean.
+    model.set_params(trend=None).fit(pd.DataFrame({"site": sites, "day": X[:, 1]}), y)
     mean, std = both(model, pd.DataFrame({"site": ["c", "new", "newer"], "day": 5.0}))
     assert_allclose(mean[1:], y.mean(), atol=0.02)
     assert np.isfinite(mean[0]) and std[1] > 2 * std[0] and std[1] == pytest.approx(std[2])

@@ -94,7 +94,7 @@ CASES = ITERATIVE | {
         skgrid.LatentKroneckerGP,
         {"solver": "fill", "kernel": Matern(3.0), "optimizer": None},
         (CUBE, np.where(CUBE[:, 0] + CUBE[:, 1] < 4, np.nan, np.sin(CUBE.sum(axis=1)))),
-        {"_grid.solvers.dark_lines.FEWEST_CELLS": 0},
+        {"_grid.solvers.dark_lines.FEWEST_CELLS": 0, "_grid.solvers.dark_lines.SHORTEST_LINE": 0},
     ),
     "additions": (
         skgrid.LatentKroneckerGP,

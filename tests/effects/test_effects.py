@@ -42,7 +42,8 @@ def dense(effects, data, X, correlated=0.0):
     return gain @ data.values, np.diag(kernel(effects, X, X) - gain @ cross)
 
 
-NEW = simulate(30, seed=9)[0].inputs
+# Within the training rows' range, past which a line has a doubt of its own.
+NEW = np.clip(simulate(30, seed=9)[0].inputs, [0.3, 0.5, 0], [4, 5.5, 5])
 
 
 def test_the_posterior_is_the_dense_gps():

@@ -51,6 +51,7 @@ def test_error_bars_are_right_on_and_off_the_land(cells, monkeypatch):
     monkeypatch.setattr(thresholds, "SKIP_DARK_FROM_CELLS", cells)
     monkeypatch.setattr(thresholds, "MOST_EXACT_CORRECTIONS", 0)
     monkeypatch.setattr("skgrid._grid.solvers.dark_lines.FEWEST_CELLS", 0)
+    monkeypatch.setattr("skgrid._grid.solvers.dark_lines.SHORTEST_LINE", 0)
     land = (X[:, 0] < 7) & (X[:, 1] < 9)
     gaps = land | (np.random.default_rng(1).random(len(X)) < 0.2)
     given = {"kernel": Matern(4.0), "noise": 0.01, "optimizer": None}
