@@ -99,8 +99,10 @@ class SeriesEndSplit(_GroupSplit):
         require_share(test_size=self.test_size)
         roles = Roles.of(schema, distinct_rows(inputs)[0])
         dates = [j for j, column in enumerate(schema.columns) if column.kind == "date"]
-        time = (dates or [roles.time if roles.clock and roles.covariates else -1])[-1]
-        time = schema.position(time if self.time is None else self.time, "time")
+        steps = roles.time if roles.clock and roles.covariates else -1
+        time = schema.position(
+            (dates[-1] if dates else steps) if self.time is None else self.time, "time"
+        )
         schema.requiring([time], inputs)
         others = [j for j in range(inputs.shape[1]) if j != time]
         if self.series is not None:

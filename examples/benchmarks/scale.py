@@ -18,7 +18,6 @@ import pandas as pd
 from cases import Split
 from measure import isolated
 from scipy.signal import lfilter
-from skgrid._grid.data.factors import find_factors
 from sklearn.gaussian_process.kernels import RBF, Matern
 
 from skgrid import (
@@ -33,7 +32,7 @@ from skgrid import (
     metrics,
 )
 from skgrid._linalg.operators import Kronecker
-from skgrid._tables.table import read_table
+from skgrid._tables.reading import Rows, read_new_inputs
 
 
 def reading(n_sites: int, n_days: int, n_columns: int) -> str:
@@ -46,8 +45,8 @@ def reading(n_sites: int, n_days: int, n_columns: int) -> str:
         date=np.datetime64("2020-01-01") + day,
     )
     y, start = rng.random(len(X)), time.perf_counter()
-    table = read_table(X, y, None, normalize=True, owner="")
-    factors = find_factors(table.inputs, table.schema)
+    rows = Rows.of(*read_new_inputs(X, y, "", tidy=True, globe=False), y, None)
+    factors = rows.table(normalize=True).roles.factors
     return f"{time.perf_counter() - start:.1f} s, {len(factors)} factors"
 
 

@@ -202,7 +202,7 @@ class Estimator(BaseEstimator):
     def __getstate__(self) -> dict[str, Any]:
         from .._saving import write  # The formats know every method, so they lie above this layer.
 
-        return write(vars(self))
+        return write(dict(vars(self)))
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         from .._saving import read

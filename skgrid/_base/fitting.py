@@ -114,7 +114,7 @@ class Fitting(Estimator):
         self, X: Any, y: Any, sample_weight: Any, noise_std: Any = None, lenient: bool = False
     ) -> Table:
         rows = self._rows(X, y, sample_weight, noise_std)
-        table = rows.table(self.normalize_y, self._held and self._held.roles, lenient)
+        table = rows.table(self.normalize_y, self._held.roles if self._held else None, lenient)
         whites = (term for term in terms_of_sum(self.kernel) if type(term) is WhiteKernel)
         if sample_weight is None or not any(w.hyperparameter_noise_level.fixed for w in whites):
             return table
@@ -144,7 +144,7 @@ class Fitting(Estimator):
         notes = []
         if named and self._searching:
             notes.append(
-                f"since {', '.join(named)} was set, only this estimator's own kernel could be chosen"
+                f"since {', '.join(named)} was set, the estimator's own kernel had no rival"
             )
         if self._searching and table.n_outputs > thresholds.MOST_SHARED_OUTPUTS:
             notes.append(
@@ -184,7 +184,7 @@ class Fitting(Estimator):
         if self._fit.source is None:
             raise ValueError(
                 f"{action} needs the training rows, which this model did not keep. It was "
-                "streamed, has a likelihood that is not 'gaussian', or was saved by an older skgrid."
+                "streamed, has a likelihood other than 'gaussian', or was saved by an older skgrid."
             )
         return self._fit.source
 

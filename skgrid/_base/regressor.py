@@ -196,7 +196,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, Inspection):
         )
         inputs = schema.encode(frame)
         draws = self._posterior.sample(inputs, int(n_samples), rng)
-        noise = self._posterior.noise(inputs) if target_map.warped else 0.0
+        noise = self._posterior.noise(inputs) if target_map.warped else np.zeros(1)
         return np.moveaxis(target_map.shaped(target_map.expected(draws, noise)), 0, -1)
 
     def score(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> float:

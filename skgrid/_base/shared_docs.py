@@ -35,7 +35,7 @@ noise_model_ : {"constant", "varying"}
 holdout_ : Bunch or None
     The ``n_rows`` that were hidden to check the model, its ``rmse`` and the ``coverage`` of its
     95% intervals there, and the ``baseline_rmse`` of the effects alone. None if no check ran.
-    Where a model with effects has won, ``kernel_`` is only a sketch of it. Reuse it by `frozen`.""",
+    Where a model with effects has won, ``kernel_`` is only a sketch. `frozen` reuses it.""",
 }
 
 

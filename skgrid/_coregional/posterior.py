@@ -36,7 +36,8 @@ class OutputColumn:
         levels = np.unique(table.inputs[:, position])
         if len(levels) > thresholds.MOST_OUTPUTS:
             raise ValueError(
-                f"output_column has {len(levels):,} values, and {thresholds.MOST_OUTPUTS} is the most."
+                f"output_column has {len(levels):,} values, and "
+                f"{thresholds.MOST_OUTPUTS} is the most."
             )
         for code, label in enumerate(table.schema.columns[position].labels):
             if code not in levels and label != MISSING:

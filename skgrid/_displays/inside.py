@@ -207,7 +207,7 @@ class EffectsDisplay:
         for j in largest if columns is None else schema.positions(columns, "columns"):
             rows = _rows_to_show(schema.columns[j], inputs[:, j], found[j, 0])
             x = as_given(schema.columns[j], inputs[rows, j])
-            effects[str(schema.columns[j].name)] = (x, *found[j][:, rows])
+            effects[str(schema.columns[j].name)] = (x, found[j, 0, rows], found[j, 1, rows])
         power = getattr(model, "warp_", None)
         unit = "y" if power is None else "log y" if power in ("log", 0) else "warped y"
         unit = "log odds" if hasattr(model, "classes_") else unit
@@ -227,7 +227,9 @@ class EffectsDisplay:
             ax = axes[k]
             if x.dtype.kind in "UO":
                 ax.errorbar(x.astype(str), effect, 2 * std, fmt="o", ms=4)
-                ax.tick_params("x", labelrotation=90, labelsize="x-small")
+                if sum(map(len, x.astype(str))) > 28:
+                    ax.tick_params("x", labelrotation=90, labelsize="x-small")
+                ax.margins(x=0.15 if len(x) < 5 else 0.05)
             else:
                 ax.fill_between(x, effect - 2 * std, effect + 2 * std, alpha=0.3, linewidth=0)
                 ax.plot(x, effect)
@@ -238,7 +240,7 @@ class EffectsDisplay:
 
 
 def _rows_to_show(column: Column, values: np.ndarray, effect: np.ndarray) -> np.ndarray:
-    """Return a row for each value, in order. Labels go by their effect, and rare ones are left out."""
+    """Return a row for each value, in order. The commonest labels go by their effect."""
     distinct, rows, counts = np.unique(values, return_index=True, return_counts=True)
     if column.kind != "label":
         return rows[~np.isnan(distinct)]

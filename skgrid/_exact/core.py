@@ -29,14 +29,15 @@ from .lazy import LazyKernelSolver
 from .series import SeriesSolver
 
 
-def settle(plan: Plan, kernel: Kernel, table: Table, learning: bool) -> Plan:
-    """Choose the engine for a table, or refuse."""
+def settle(plan: Plan, kernel: Kernel, table: Table, learning: bool, raced: str = "") -> Plan:
+    """Choose the engine for a table, or refuse. ``raced`` is the lazy one that has won before."""
     markov = table.inputs.shape[1] == 1 and StateSpace.of(kernel) is not None
     plan = plan_exact(plan, np.bincount(table.outputs).tolist(), learning, markov)
     if plan.solver == "keops":
         require_keops(kernel, plan.backend.array(table.inputs))
     if plan.solver == "auto":
-        return replace(plan, solver=faster_engine(kernel, plan.backend.array(table.inputs), None))
+        rows = plan.backend.array(table.inputs)
+        return replace(plan, solver=raced or faster_engine(kernel, rows, None))
     return plan
 
 
@@ -53,9 +54,11 @@ def exact_solver(
 @dataclass(frozen=True, kw_only=True)
 class ExactCore(Core):
     model: KernelModel
+    raced: str = ""
+    """The lazy engine that was the faster, if they were timed. It is not saved."""
 
     def solve(self, table: Table) -> Solved:
-        plan = settle(self.plan, self.model.kernel, table, learning=False)
+        plan = settle(self.plan, self.model.kernel, table, False, self.raced)
         parts = table.final_observations().by_output()
         solvers = [exact_solver(self.model, part, plan, table.schema.labelled) for part in parts]
         weights = [solver.condition() for solver in solvers]

@@ -190,7 +190,8 @@ class ExactGP(WithLikelihood):
                     model = learn_on_few_outputs(learner, model, parts, plan, labelled)
                 else:
                     model = learn_kernel(learner, model, parts, whole, plan, labelled)
-        return ExactCore(model=model, plan=asked, seasons=seasons, **learner.outcome)
+        raced = plan.solver if plan.solver in ("tiles", "keops") else ""
+        return ExactCore(model=model, raced=raced, plan=asked, seasons=seasons, **learner.outcome)
 
     def _sketched(self, sketch: Sketch, fit: Fit) -> dict[str, Any]:
         return {"kernel_": sketch.kernel, "noise_": sketch.noise, "engine_": sketch.solver}

@@ -83,7 +83,7 @@ def learn_on_few_outputs(
 
     levels = model.unit * np.geomspace(1e-6, 2, 150)[:, None]
     noises = []
-    seen = None
+    seen = np.empty(0)
     for data in (part.subset(slice(None, None, 1 + len(part) // PATCH_ROWS)) for part in parts):
         roots = np.sqrt(data.weights)
         layout = np.column_stack([data.inputs, roots])

@@ -1,7 +1,7 @@
 """A field with large holes, as a coarse term and the detail that it leaves.
 
-One short length scale fits the pixels, and leaves the middle of a hole to the mean. So a dense GP on
-the means of blocks carries the mean and the error bar across a hole, and each cell's nearest
+One short length scale fits the pixels, and leaves the middle of a hole to the mean. So a dense GP
+on the means of blocks carries the mean and the error bar across a hole, and each cell's nearest
 neighbours add the detail. The errors of the two are taken as independent.
 """
 
@@ -31,7 +31,7 @@ MOST_BLOCKS = 4_000
 
 
 def block_sides(X: np.ndarray, n_blocks: int) -> np.ndarray:
-    """Return sides that give at most so many blocks with data. Short axes are the last to be cut."""
+    """Return sides that give at most so many blocks with data. Short axes keep their levels."""
     counts = np.array([len(np.unique(column)) for column in X.T])
     some = X[:: 1 + len(X) // 30_000]
     most = float(counts.max())

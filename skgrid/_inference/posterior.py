@@ -71,7 +71,7 @@ class Posterior:
         return self.moments(X, True, include_noise=True)
 
     def at_data(self, X: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Return the mean and variance at training rows, and the noise that they were solved with."""
+        """Return the mean and variance at training rows, and the noise of their solve."""
         return *self.moments(X, True), self.noise(X) / weights
 
     def noise(self, X: np.ndarray) -> np.ndarray:

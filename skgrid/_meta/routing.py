@@ -58,7 +58,7 @@ def row_facts(estimator: Any, params: dict[str, Any], n_rows: int) -> dict[str, 
     else:
         prefix = innermost(estimator)[1]
         keys = {name: prefix + name if prefix + name in params else name for name in ROW_FACTS}
-    readers = {
+    readers: dict[str, Any] = {
         "sample_weight": read_weights,
         "noise_std": partial(one_for_each_row, what="noise_std"),
         "exposure": _read_units,

@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 from scipy import special
@@ -28,6 +29,7 @@ from .._tables.columns import Column
 from .._tables.observations import Observations
 from .._tables.roles import Roles
 from .._tables.schema import Schema
+from .classes import OneAgainstAll
 from .core import NeighborCore
 from .posterior import NeighborSolver
 from .problem import Problem
@@ -253,4 +255,4 @@ def _left_out_chances(recipe: ClassesRecipe, data: Observations, rows: np.ndarra
         partial(nested_moments, model.covariance, counts=[count]), None
     )
     held = problem.held(model, rows, means[:, 0], variances[:, 0])
-    return model.likelihood.probabilities(held.mean, held.variance)
+    return cast(OneAgainstAll, model.likelihood).probabilities(held.mean, held.variance)

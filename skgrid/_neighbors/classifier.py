@@ -209,7 +209,7 @@ class NearestNeighborGPClassifier(ClassifierMixin, NeighborEstimator):
             recipe = held or self._learn(schema, classes, data, rates)
             fit = replace(recipe, schema=schema).condition_on(data, rates)
         core = recipe.core
-        model = core.model
+        model: Any = core.model
         logits = replace(
             model.covariance, amplitude=model.covariance.amplitude / model.likelihood.omega
         )

@@ -52,13 +52,13 @@ class NeighborSolver(NearestSolver):
             yield found, gaussianised(model, local, self.nearby.n_jobs)
 
     def moments(self, points: Points, spread: bool) -> tuple[np.ndarray, np.ndarray | None]:
-        return (self.dense or super()).moments(points, spread)
+        return self.dense.moments(points, spread) if self.dense else super().moments(points, spread)
 
     def white(self, points: Points) -> np.ndarray:
         return self.noise[points.outputs]
 
     def covariance(self, points: Points) -> np.ndarray:
-        return (self.dense or super()).covariance(points)
+        return self.dense.covariance(points) if self.dense else super().covariance(points)
 
 
 class ResponsePosterior(Posterior):

@@ -1,7 +1,7 @@
 """The sizes of a table at which the solver or the default model changes.
 
-The manual lists them in ``doc/sizes.rst``. Read them as ``thresholds.NAME``, so that a test can move
-one and compare its two sides.
+The manual lists them in ``doc/sizes.rst``. Read them as ``thresholds.NAME``, so that a test can
+move one and compare its two sides.
 """
 
 # These change how a result is computed, and the result by no more than its documented error.

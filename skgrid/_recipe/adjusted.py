@@ -83,7 +83,7 @@ class Adjusted(Posterior):
         return joint, before
 
     def _doubts(self, X: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-        """Yield independent errors: the output, a number for the rows that share each, its variance."""
+        """Yield independent errors: the output, and the two parts of `Estimate.doubts`."""
         for output, estimate in enumerate(self.estimates):
             yield from ((output, *doubt) for doubt in estimate.doubts(X))
         if self.trend is not None and (unseen := self.trend.unseen_variance(X)).any():
@@ -130,7 +130,7 @@ class Adjusted(Posterior):
     def left_out(
         self, X: np.ndarray, values: np.ndarray, weights: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Predict training values from all the others, given the weights that they were solved with.
+        """Predict training values from all the others, given the weights of their solve.
 
         Return the mean, the variance of the signal and that of the noise, before calibration. A
         value's residual shrinks by one minus its leverage, in each solve that has seen it.
@@ -159,7 +159,7 @@ class Adjusted(Posterior):
         return self.recipe.widening * result + np.diag(self._for_holes(X)[:, outputs].ravel())
 
     def covariances_by_row(self, X: np.ndarray) -> np.ndarray:
-        added = sum(self._added_variances(X))[:, :, None] * np.eye(self.n_outputs)  # type: ignore[index]
+        added = np.add(*self._added_variances(X))[:, :, None] * np.eye(self.n_outputs)
         return self.recipe.widening * (self.inner.covariances_by_row(self.filled(X)) + added)
 
     def sample(self, X: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -65,9 +65,7 @@ def cycles_in(table: Table, request: Request) -> list[Cycle]:
         # A peak that lies at a harmonic of a season is that season.
         ratios = np.divide.outer(offered, periods)
         known = (np.abs(ratios / np.maximum(ratios.round(), 1) - 1) < 0.03) & (ratios < 7)
-        periods = offered + [
-            p for p, old in zip(periods, known.any(axis=0), strict=True) if not old
-        ]
+        periods = offered + [p for k, p in enumerate(periods) if not known[:, k].any()]
     return cycles_of(sorted(periods), time, column)
 
 
@@ -135,7 +133,7 @@ def with_series(
         cycles,
         request.plan,
         request.max_iter,
-        start and start.core,
+        start.core if start else None,
         first,
     )
     if not isinstance(request.seasons, str) or request.seasons != "auto":

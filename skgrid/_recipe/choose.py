@@ -186,7 +186,7 @@ class Search:
                 len(roles.covariates) > 1 or not self.judge.lattice or self.judge.lattice.is_crowded
             )
         small = len(self.table.values) <= thresholds.MOST_ROWS_FOR_AUTO_EXACT
-        varied = np.count_nonzero(np.ptp(roles.filled(self.table.inputs[:5000]), axis=0))
+        varied = int(np.count_nonzero(np.ptp(roles.filled(self.table.inputs), axis=0)))
         return varied > 1 and (small or len(self.table.roles.factors) < 2)
 
     def _proposes_methods(self, plain: Trial, best: Trial) -> bool:
@@ -248,7 +248,7 @@ class Search:
         return Entry(trial, method, rough)
 
     def _is_judged_again(self, method: Method) -> bool:
-        """Say whether nothing needs a method's error bars until it has learned from all the rows."""
+        """Say whether a method's error bars can wait until it has learned from all the rows."""
         even = method.even_noise and self.request.noise_model != "varying"
         return self._is_rough(method) and even and not method.memorises
 
@@ -349,7 +349,7 @@ class Search:
         )
 
     def _forecast(self, series: Recipe, winner: Entry) -> Forecast | None:
-        """Forecast by the series' own course, unless the winner does far better on the last stretch."""
+        """Forecast by the series' own course, unless the winner forecasts far better."""
         judge = self.judge
         errors = judge.forecasts(series)
         is_series = type(winner.trial.recipe.core) is type(series.core)

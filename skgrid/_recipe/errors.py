@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -19,7 +20,7 @@ MOST_OPTIMISM = 1 / 3
 LEAST_AHEAD = 1.25
 """No model of the past allows for the model itself changing."""
 CLEAR_SHAPE = 4.0
-"""How far a quantile must be from the normal one, in standard errors, for errors to have a shape."""
+"""Errors have a shape if a quantile is so many standard errors from the normal one."""
 
 
 @dataclass(frozen=True)
@@ -44,9 +45,8 @@ class Errors:
     @classmethod
     def joined(cls, parts: Sequence[Errors]) -> Errors:
         names = [field.name for field in fields(cls)[:-2]]
-        return replace(
-            parts[0], **{n: np.concatenate([getattr(p, n) for p in parts]) for n in names}
-        )
+        arrays: dict[str, Any] = {n: np.concatenate([getattr(p, n) for p in parts]) for n in names}
+        return replace(parts[0], **arrays)
 
     def first(self, count: int) -> Errors:
         """Return the errors of the first so many rows."""
@@ -133,7 +133,7 @@ class Errors:
         return signal if safe else None
 
     def widening_ahead(self) -> float:
-        """Return `widening` for forecasts. A calm last stretch is no promise, so it always widens."""
+        """Return `widening` for forecasts. It always widens, since a calm stretch is no promise."""
         return max(LEAST_AHEAD, self.widening())
 
     def shape(self) -> np.ndarray | None:

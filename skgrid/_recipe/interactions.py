@@ -96,7 +96,7 @@ class Interactions(Process):
 
     def length_scales(self) -> dict[int, float]:
         """Return each column's, in its own units near its centre. A label's is in effects."""
-        scales = np.ravel(self.covariance.kernel.length_scale) if self.features else []
+        scales: Any = np.ravel(self.covariance.kernel.length_scale) if self.features else []
         pairs = zip(self.features, scales, strict=True)
         return {f.column: scale * (f.spread if isinstance(f, Curve) else 1) for f, scale in pairs}
 
@@ -177,14 +177,13 @@ def _learn(
     design = estimate.design
     sizes = np.sqrt(np.append(effects.variances, effects.unit)[design.owners[: design.width]])
     terms = np.hstack([design.columns(data.inputs) * sizes, _wide_columns(estimate, data)])
-    beside = BesideEffects(*vars_of(start), terms @ terms.T)
+    beside = BesideEffects(
+        start.kernel, start.amplitude, start.noise, start.unit, prior=terms @ terms.T
+    )
     found = _climb(learner, beside, beside, [seen], plan.backend)
-    process = replace(process, covariance=KernelModel(*vars_of(found)))
-    return process, effects.refined(data, process.solver(seen, plan).whiten, 4)[0]  # type: ignore[attr-defined]
-
-
-def vars_of(model: KernelModel) -> tuple[Kernel, float, np.ndarray, float, None]:
-    return model.kernel, model.amplitude, model.noise, model.unit, None
+    covariance = KernelModel(found.kernel, found.amplitude, found.noise, found.unit)
+    whiten = DenseSolver(covariance, seen, plan.backend).whiten
+    return replace(process, covariance=covariance), effects.refined(data, whiten, 4)[0]
 
 
 def _wide_columns(estimate: Estimate, data: Observations) -> np.ndarray:
@@ -207,7 +206,7 @@ class BesideEffects(KernelModel):
 def features_of(
     columns: Sequence[Column], data: Observations, estimate: Estimate
 ) -> tuple[tuple[Term, ...], np.ndarray]:
-    """Return a number for each of the columns with the largest effects, and those effects' sizes."""
+    """Return a number for each of the columns with the largest effects, and their sizes."""
     X = data.inputs[:: 1 + len(data) // 4000]
     effects = by_column(estimate, X)
     sizes = {j: float(effects[j].std()) if j in effects else 0.0 for j in range(len(columns))}

@@ -92,7 +92,7 @@ class Lattice:
 
     @cached_property
     def gaps(self) -> np.ndarray | None:
-        """Marks the cells that lack a value which one might ask for, unless the rows are too few."""
+        """Marks the cells that lack a value which one might ask for, if the rows show any."""
         if math.prod(self.shape) > MOST_CELLS_PER_ROW * len(self.cells[0]):
             return None
         observed = np.zeros(self.shape, dtype=bool)

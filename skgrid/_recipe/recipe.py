@@ -208,7 +208,7 @@ class Fit:
         recipe = replace(self.recipe, widening=forecast.widening, forecast=None, usual_signal=None)
         if forecast.core is None:
             return self.with_recipe(recipe)
-        recipe = replace(recipe, core=forecast.core, effects=forecast.effects)
+        recipe = replace(recipe, core=forecast.core, effects=forecast.effects, trend=None)
         return recipe.condition_on(self.table())
 
     @cached_property

@@ -14,7 +14,7 @@ scale of its own.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -49,7 +49,7 @@ class SeriesModel(Model):
     noise: np.ndarray
     unit: float
     n_memories: int
-    shares: np.ndarray | None = None
+    shares: np.ndarray = field(default_factory=lambda: np.empty(0))
     """Of ``unit``, what the variances and the noise were expected to be."""
     noise_bounds: None = None
 

@@ -19,9 +19,7 @@ FEWEST_ROWS = 100
 """With fewer, the forms cannot be told apart."""
 
 
-def kernel_method(
-    table: Table, learn: Callable[..., Core], name: str = "one kernel", **options: bool
-) -> Method:
+def kernel_method(table: Table, learn: Callable[..., Core], even_noise: bool = False) -> Method:
     """Return the method that ``learn(table, start, shape)`` is, with the forms worth trying."""
     numbers = [j for j, column in enumerate(table.schema.columns) if column.kind != "label"]
     spreads = table.roles.filled(table.inputs[:5000])[:, numbers].std(axis=0)
@@ -39,7 +37,9 @@ def kernel_method(
         if len(table.values) > MOST_ROWS and len(spreads) > 3:
             shapes = {"two-scale": shapes["two-scale"]}
     variations = tuple(
-        Method(f"a {word} kernel", partial(learn, shape=shape), **options)  # type: ignore[arg-type]
+        Method(f"a {word} kernel", partial(learn, shape=shape), even_noise=even_noise)
         for word, shape in shapes.items()
     )
-    return Method(name, partial(learn, shape=Shape()), variations=variations, **options)  # type: ignore[arg-type]
+    return Method(
+        "one kernel", partial(learn, shape=Shape()), variations=variations, even_noise=even_noise
+    )

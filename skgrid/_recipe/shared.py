@@ -1,9 +1,9 @@
 """What the cores that belong to no one estimator have in common.
 
 Each output has a process of its own, and where that is cheap it is solved together with the
-effects. With ``Z`` the terms and ``A`` the covariance of what they leave, the weights then come from
-``Zᵀ A⁻¹ Z``, and a row with the terms ``z`` and the covariance ``k`` adds ``rᵀ Σ r`` to its variance,
-where ``r = z − Zᵀ A⁻¹ k``.
+effects. With ``Z`` the terms and ``A`` the covariance of what they leave, the weights then come
+from ``Zᵀ A⁻¹ Z``. A row with the terms ``z`` and the covariance ``k`` adds ``rᵀ Σ r`` to its
+variance, where ``r = z − Zᵀ A⁻¹ k``.
 """
 
 from __future__ import annotations

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._effects.columns import curves_of
+from .._effects.columns import curves_of, line_of
 from .._effects.design import Design, Equations
 from .._effects.effects import Effects, Estimate
 from .._effects.report import by_column
@@ -19,7 +19,7 @@ MOST_COLUMNS = 8
 MOST_LABELS = 30
 N_STEPS = 4
 LARGEST_SQUARE = 12.0
-"""A standardised error counts for no more, so that a few outliers do not pass for a noisy region."""
+"""A standardised error counts for no more, so that outliers do not pass for a noisy region."""
 LEAST_GAIN = 0.02
 """In log density for each row. With less, the judge is not troubled."""
 
@@ -95,7 +95,7 @@ def _terms(X: np.ndarray, estimate: Estimate, schema: Schema) -> list[Term]:
         known = X[~np.isnan(X[:, j]), j]
         count = len(np.unique(known))
         if schema.columns[j].kind != "label" and count > 2:
-            terms += curves_of(j, known, 12)[:2]
+            terms += [line_of(j, known), *curves_of(j, known, 12)[:2]]
         elif 1 < count <= MOST_LABELS:
             terms.append(Labels.of((j,), X))
     fitted = estimate.mean(X)

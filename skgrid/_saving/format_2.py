@@ -17,7 +17,7 @@ def migrate(attributes: State) -> State:
     attributes = dict(attributes)
     state = attributes.pop("_state", None)
     if state is not None:
-        unused = {
+        unused: dict[str, Any] = {
             "seasons": [],
             "warp": None,
             "between_series": "kernel",

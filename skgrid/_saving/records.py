@@ -90,7 +90,8 @@ RECORDS: dict[str, tuple[type, str]] = {
     "grid": (Grid, "levels cells factors values weights scatter repeats"),
     "grid_model": (
         GridModel,
-        "amplitude kernels noise series_axis series output_noise unit level_noise further noise_bounds",
+        "amplitude kernels noise series_axis series output_noise unit level_noise further "
+        "noise_bounds",
     ),
     "panel_model": (PanelModel, "layout baseline spectrum product sites"),
     "site_kernels": (SiteKernels, "columns centre spreads for_levels for_wiggles"),

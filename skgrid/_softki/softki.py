@@ -206,7 +206,7 @@ class SoftKIGP(Regressor):
         if stream is None:
             return super().fit(X, y, sample_weight, noise_std)
         sample = stream.sample(self.n_jobs)
-        table = self._read(*(*sample, None)[:3])
+        table = self._read(sample[0], sample[1], sample[2] if len(sample) > 2 else None)
         self._require_within_range(table.source)
         with explain_failures():
             fit = fit_table(table, self._request(table))

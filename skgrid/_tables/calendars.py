@@ -66,8 +66,9 @@ def in_calendar(days: np.ndarray, calendar: str | None, title: str) -> np.ndarra
 def _date_in(calendar: str | None, fields: list[int], title: str) -> Any:
     import cftime
 
+    make: Any = cftime.datetime
     try:
-        return cftime.datetime(*fields, calendar=calendar or "proleptic_gregorian")
+        return make(*fields, calendar=calendar or "proleptic_gregorian")
     except ValueError as error:
         raise ValueError(
             f"{title} has the date {'-'.join(f'{field:02}' for field in fields[:3])}, which the "

@@ -36,9 +36,9 @@ def place_on_globe(columns: tuple[Column, ...], numbers: np.ndarray) -> None:
     for column, values in zip(columns, numbers.T, strict=True):
         if column.latitude and (np.abs(values) > 90).any():
             raise ValueError(
-                f"{column.title} is a latitude, but has {values[np.nanargmax(np.abs(values))]:g}, which "
-                "is past 90 degrees. Are latitude and longitude swapped? If it is not in degrees, "
-                "rename it."
+                f"{column.title} is a latitude, but has {values[np.nanargmax(np.abs(values))]:g}, "
+                "which is past 90 degrees. Are latitude and longitude swapped? If it is not in "
+                "degrees, rename it."
             )
         if column.west is not None:
             # Rounding makes both ways to write a longitude give the very same number.

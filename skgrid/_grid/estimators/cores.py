@@ -168,7 +168,8 @@ class PanelCore(GridCore):
         layout = model.layout
         yield (
             f"Between series: learned for {len(layout.series):,} series in "
-            f"{len(model.spectrum.bands) - 2} bands of frequencies, and shrunk toward the kernels above"
+            f"{len(model.spectrum.bands) - 2} bands of frequencies, "
+            "and shrunk toward the kernels above"
         )
         sloped = np.count_nonzero(model.baseline.slopes)
         yield f"  each has its own level and scale, and {sloped} have a slope"

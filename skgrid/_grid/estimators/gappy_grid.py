@@ -241,7 +241,9 @@ class GappyGridGP(GridRegressor):
             if large and rules.settle(cube, self.device):
                 self._take(self._stream(cube))
             else:
-                self._fit_table(cube.table(self.normalize_y, self._held and self._held.schema))
+                self._fit_table(
+                    cube.table(self.normalize_y, self._held.schema if self._held else None)
+                )
         self._array = {"axes": cube.axes_in(self._fit.schema), "labels": cube.labels}
         return self
 

@@ -197,7 +197,7 @@ class GridImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         model = LatentKroneckerGP(kernel, noise_model="constant", **shared)
         model = clone(self._held["regressor"]) if self._held else model
         rows = Rows(inner, inputs, columns, values, np.ones(len(values)))
-        model._fit_table(rows.table(True, model._held and model._held.roles))
+        model._fit_table(rows.table(True, model._held.roles if model._held else None))
         # The regressor holds the cells already, and the imputer neither updates nor forecasts.
         model._fit = model._fit.without_rows()
         seen = np.unique(_fingerprints(numbers)) if located else np.empty(0, np.uint64)

@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
+import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
 from ..._base.arguments import AUTO, one_of
@@ -46,7 +47,7 @@ class LatentKroneckerGP(GridRegressor):
         A list of such lists is a sum of products, each with its own kernels and amplitude.
     factors : "auto" or list, default="auto"
         The factors, each a column or a list of columns, by name or position. A column in ``trend``
-        may be left out. "auto" leaves to the trend those that vary from cell to cell.
+        may be left out. "auto" leaves to the effects those that vary from cell to cell.
     noise : "auto", float or array-like of shape (n_outputs,), default="auto"
         The white noise variance to start from, in the units of the normalised ``y``.
     series_noise : "auto", None or scikit-learn kernel, default="auto"
@@ -64,7 +65,7 @@ class LatentKroneckerGP(GridRegressor):
         dense solver, or with no gaps, variances are always exact.
     n_samples : "auto" or int, default="auto"
         The draws behind sampled variances. "auto" aims at a median error under 2%, but on a large
-        grid with large holes it may stop at 24.
+        grid with large holes it may stop at 16.
     seasons : "auto", None or list of periods, default="auto"
         Cycles along the time column, as durations ("1D", "7D", "365.25D") or in that column's
         units. "auto" takes those that the data clearly show. It adds none to a given ``kernel``.
@@ -222,7 +223,7 @@ class LatentKroneckerGP(GridRegressor):
             panel
             and len(np.unique(table.inputs[:, table.roles.time])) > thresholds.LEARN_ON_ALL_LEVELS
         ):
-            # Along so many steps it is the product that is dear, and the panel has most to learn from.
+            # Along so many steps it is the product that is dear, and the panel learns best.
             return [panel]
         return self._two_scales(table, setting) + methods + ([panel] if panel else [])
 

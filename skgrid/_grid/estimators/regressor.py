@@ -201,7 +201,9 @@ class GridRegressor(WithLikelihood):
         elif beat is None or not self._suits_panel(table, setting, beat):
             return None
         learn = partial(self._learn_panel, setting)
-        return beat and Method(
+        if beat is None:
+            return None
+        return Method(
             "a learned covariance between series",
             partial(learn, ROUNDS),
             partial(learn, QUICK_ROUNDS, trial=None),

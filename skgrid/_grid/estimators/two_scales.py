@@ -107,7 +107,7 @@ def _matern(scales: np.ndarray, nu: float) -> Matern:
 
 
 def _learn(columns: list[int], plan: Plan, table: Table, trial: Core | None) -> TwoScaleCore:
-    """A ``trial`` on a thinned copy has seen the same blocks, so only its detail is learned again."""
+    """A ``trial`` on a thinned copy has seen the same blocks, so its coarse term stands."""
     data = _on_axes(table, columns)
     learner = Learner(12, plan.verbose)
     if trial is None:

@@ -25,7 +25,7 @@ from .learning import Chain
 from .new_series import SiteKernels, series_correlations
 from .solver import PanelModel
 
-ROUNDS = 12
+ROUNDS = 18
 QUICK_ROUNDS = 5
 
 
