@@ -103,6 +103,12 @@ def under_a_cloud(model):
     return np.array(model.fit(cells[~cloud], values[~cloud]).predict(cells[cloud], return_std=True))
 
 
+def mean_alone(model):
+    """Ask for the mean without its spread, which comes from another call."""
+    model.fit(X, np.exp(2 * y))
+    return np.array([model.predict(GAPS), model.predict(GAPS, return_std=True)[1]])
+
+
 def with_a_rough_row(model):
     rough = y + 0.9 * (X[:, 0] == 7) * np.random.default_rng(1).normal(size=len(y))
     table = pd.DataFrame({"site": X[:, 0], "day": pd.to_datetime(X[:, 1], unit="D")})
@@ -222,7 +228,10 @@ CASES = {
     "DENSE_INTERACTIONS_UP_TO": Sides(
         NearestNeighborGP(), error=RELEARNED, run=in_four_columns, others={"ALWAYS_TRIED_UP_TO": 0}
     ),
-    "FEWEST_FOR_TWO_SCALES": Sides(GappyGridGP(), error=ANOTHER_MODEL, run=under_a_cloud),
+    "FEWEST_FOR_TWO_SCALES": Sides(LatentKroneckerGP(), error=ANOTHER_MODEL, run=under_a_cloud),
+    "ROUGH_WARPED_MEAN_FROM": Sides(
+        LatentKroneckerGP(warp="log", trend=None), error=SAMPLED, run=mean_alone
+    ),
     "FEWEST_TO_JUDGE": Sides(ExactGP(), error=ANOTHER_MODEL),
     "JUDGED_ROWS": Sides(ExactGP(), (280, NEVER), ANOTHER_MODEL, off_the_grid),
     "JUDGED_CELLS": Sides(LatentKroneckerGP(), (280, NEVER), ANOTHER_MODEL),
