@@ -99,9 +99,9 @@ class SeriesEndSplit(_GroupSplit):
         require_share(test_size=self.test_size)
         roles = Roles.of(schema, distinct_rows(inputs)[0])
         dates = [j for j, column in enumerate(schema.columns) if column.kind == "date"]
-        steps = roles.time if roles.clock and roles.covariates else -1
+        usual = roles.time if roles.clock and roles.covariates else -1
         time = schema.position(
-            (dates[-1] if dates else steps) if self.time is None else self.time, "time"
+            (dates[-1] if dates else usual) if self.time is None else self.time, "time"
         )
         schema.requiring([time], inputs)
         others = [j for j in range(inputs.shape[1]) if j != time]

@@ -49,9 +49,13 @@ class KernelModel(Model):
     ) -> KernelModel:
         """Read an estimator's ``kernel`` and ``noise`` arguments. ``shape`` is the default's."""
         columns = table.schema.columns
-        return cls.for_rows(
+        start = cls.for_rows(
             kernel, noise, columns, table.inputs, table.n_outputs, table.unit, shape
         )
+        if not table.after_effects or not isinstance(noise, str):
+            return start
+        # From a little noise, the length scales would shrink until the kernel passed for it.
+        return replace(start, amplitude=0.2 * start.amplitude, noise=8 * start.noise)
 
     @classmethod
     def for_rows(

@@ -74,7 +74,8 @@ def plain_recipes(table: Table, outlines: Sequence[Recipe], request: Request) ->
     cycles = cycles_in(table, request)
     recipes, residuals = _plain(table, outlines, cycles)
     first = outlines[0].prepared(table)
-    zero = first.target_map.to_model(np.zeros(first.n_outputs))[first.outputs]
+    with np.errstate(divide="ignore"):  # Under a logarithm no value is zero.
+        zero = first.target_map.to_model(np.zeros(first.n_outputs))[first.outputs]
     wild = Wild.of(first, residuals, np.abs(first.values - zero) > 1e-9)
     if wild is None:
         return recipes

@@ -13,9 +13,9 @@ rng, GP = np.random.default_rng(0), skgrid.LatentKroneckerGP
 small = GP(optimizer=None).fit(rng.random((20, 2)), rng.random(20))
 cube = rng.integers(300, size=(100_000, 3))
 for job in (
-    lambda: GP().fit(rng.random((500_000, 4)), rng.random(500_000)),
-    lambda: GP().fit(rng.random((14_000, 2)), rng.random(14_000)),
-    lambda: GP().fit(cube, rng.random(len(cube))),
+    lambda: GP(optimizer=None).fit(rng.random((500_000, 4)), rng.random(500_000)),
+    lambda: GP(optimizer=None).fit(rng.random((14_000, 2)), rng.random(14_000)),
+    lambda: GP(optimizer=None).fit(cube, rng.random(len(cube))),
     lambda: GP(solver="dense").fit(cube, rng.random(len(cube))),
     lambda: small.predict(rng.random((100_000, 2)), return_cov=True),
     lambda: small.sample_y(rng.random((100_000, 2))),

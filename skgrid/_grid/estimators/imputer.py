@@ -194,7 +194,9 @@ class GridImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
             inner = Schema((Column("row", "number"),))
             kernel = Nugget(1.0, "fixed")
         shared = {name: getattr(self, name) for name in SHARED}
-        model = LatentKroneckerGP(kernel, noise_model="constant", **shared)
+        # Effects fit each column alone, which helps only where they have seasons to offer.
+        trend = "auto" if any(column.dated for column in inner.columns) else None
+        model = LatentKroneckerGP(kernel, trend=trend, noise_model="constant", **shared)
         model = clone(self._held["regressor"]) if self._held else model
         rows = Rows(inner, inputs, columns, values, np.ones(len(values)))
         model._fit_table(rows.table(True, model._held.roles if model._held else None))

@@ -18,7 +18,7 @@ from ..._model.given import has_scale_for_each
 from ..._plan import thresholds
 from ..._plan.plan import Plan
 from ..._recipe.core import Core, as_kernel_sees
-from ..._recipe.request import Method
+from ..._recipe.request import Method, Request
 from ..._recipe.shapes import kernel_method
 from ..._tables.covariates import find_covariates
 from ..._tables.factors import find_factors, named_factors
@@ -28,6 +28,8 @@ from ..covariance.model import GridModel
 from ..covariance.noisy_series import propose_level_noise
 from .problem import Problem
 from .regressor import GridRegressor, Setting
+
+TRIAL_LEVELS = 1_200
 
 
 @with_shared_entries
@@ -202,6 +204,14 @@ class LatentKroneckerGP(GridRegressor):
         self.random_state = random_state
         self.verbose = verbose
         self.y_range = y_range
+
+    def _request(self, table: Table) -> Request:
+        """A factor's cost grows as the cube of its levels, so a trial takes few of them."""
+        request = super()._request(table)
+        if table.roles.factors or table.roles.clock:
+            return request
+        rows = TRIAL_LEVELS * len(table.values) // len(table.inputs)
+        return replace(request, trial_rows=rows)
 
     def _methods(self, table: Table) -> Sequence[Method]:
         covariates = self._covariates(table)
