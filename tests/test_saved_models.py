@@ -95,5 +95,5 @@ if __name__ == "__main__":
     for name, fit in (MODELS | SINCE_FORMAT_2).items():
         path = FOLDER / f"{name}_v{FORMAT_VERSION}.pickle"
         if not path.exists():
-            model = fit()
+            model = pickle.loads(pickle.dumps(fit()))
             path.write_bytes(pickle.dumps((model, results(model))))

@@ -5,6 +5,7 @@ Each file holds a model, with what it then answered. Run this file to save any t
 
 import pickle
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -65,6 +66,40 @@ WORK = {
     ),
 }
 FILES = [(name, version) for name in WORK for version in range(2, FORMAT_VERSION + 1)]
+
+RNG = np.random.default_rng(0)
+PLAIN = pd.DataFrame(RNG.normal(size=(600, 4)), columns=list("abcd")).assign(
+    town=RNG.choice(list("uvw"), 600), shop=RNG.choice(list("xyz"), 600)
+)
+SIGNAL = (PLAIN["a"] * PLAIN["b"] + PLAIN["c"] + (PLAIN["town"] == "u")).to_numpy()
+FANNING = PLAIN["a"].to_numpy() + 0.1 * np.exp(PLAIN["c"].to_numpy()) * RNG.normal(size=600)
+PIXELS = np.indices((40, 40, 5)).reshape(3, -1).T.astype(float)
+CLEAR = np.hypot(PIXELS[:, 0] - 8 * PIXELS[:, 2], PIXELS[:, 1] - 20) > 12
+SEA = np.sin(PIXELS[:, 0] / 9 + PIXELS[:, 1] / 7) + 0.1 * RNG.normal(size=len(PIXELS))
+
+
+def with_a_coarse_term():
+    """Leave the judge no other method, so that this file is sure to hold that one."""
+    methods = skgrid.LatentKroneckerGP._methods
+    with patch.object(skgrid.LatentKroneckerGP, "_methods", lambda *given: methods(*given)[:1]):
+        return skgrid.LatentKroneckerGP().fit(PIXELS[CLEAR], SEA[CLEAR])
+
+
+SINCE_FORMAT_3 = {
+    "interactions": (lambda: skgrid.AutoGP().fit(PLAIN, np.exp(SIGNAL / 3)), predicted(PLAIN)),
+    "fanning": (lambda: skgrid.AutoGP().fit(PLAIN, FANNING), predicted(PLAIN)),
+    "forecast": (
+        lambda: skgrid.AutoGP(y_range=(None, 7)).fit(WINDY[DAY < 49], y[DAY < 49]),
+        lambda model: model.predict_interval(WINDY[DAY > 45]),
+    ),
+    "class_effects": (
+        lambda: skgrid.NearestNeighborGPClassifier().fit(PLAIN, SIGNAL > 0),
+        lambda model: model.predict_proba(PLAIN[::7]),
+    ),
+    "coarse": (with_a_coarse_term, lambda model: model.predict(PIXELS[::97], return_std=True)),
+}
+WORK |= SINCE_FORMAT_3
+FILES += [(name, version) for name in SINCE_FORMAT_3 for version in range(3, FORMAT_VERSION + 1)]
 
 
 @pytest.mark.parametrize(("name", "version"), FILES)

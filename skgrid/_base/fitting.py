@@ -114,7 +114,9 @@ class Fitting(Estimator):
         self, X: Any, y: Any, sample_weight: Any, noise_std: Any = None, lenient: bool = False
     ) -> Table:
         rows = self._rows(X, y, sample_weight, noise_std)
-        table = rows.table(self.normalize_y, self._held.roles if self._held else None, lenient)
+        held = self._held
+        judged = held.holdout is not None if held else self._searching
+        table = rows.table(self.normalize_y, held.roles if held else None, lenient, judged)
         whites = (term for term in terms_of_sum(self.kernel) if type(term) is WhiteKernel)
         if sample_weight is None or not any(w.hyperparameter_noise_level.fixed for w in whites):
             return table
@@ -212,7 +214,7 @@ class Fitting(Estimator):
         old = self._source("update")
         recipe = self._fit.recipe
         rows = Rows.of(*read_more_inputs(*self._open(X)), y, sample_weight).after(old)
-        table = rows.table(self.normalize_y, recipe.roles)
+        table = rows.table(self.normalize_y, recipe.roles, judged=recipe.holdout is not None)
         self._require_within_range(table.source)
         with explain_failures():
             return self._take(recipe.condition_on(table))

@@ -233,7 +233,7 @@ class WithLikelihood(Regressor):
         float
         """
         check_is_fitted(self)
-        return self._fit.inner.log_likelihood() + self._fit.likelihood_offset
+        return self._fit.calibrated.log_likelihood() + self._fit.likelihood_offset
 
 
 @on_device

@@ -14,6 +14,7 @@ from .._effects.effects import Estimate
 from .._inference.dense import DenseSolver
 from .._inference.posterior import Posterior
 from .._inference.solver import LinearSolver
+from .._model.defaults import with_amplitude
 from .._plan.choose import plan_mixture
 from .._plan.memory import require_memory
 from .._plan.plan import Plan
@@ -113,6 +114,8 @@ class MixtureCore(Core):
         model = self.model if widening == 1 else self.model.widened(widening)
         kernels = [clone(kernel) for kernel in model.kernels]
         private = [kernels.pop() if own else None for own in reversed(self.private)][::-1]
+        if widening != 1:  # A private kernel has no matrix to show the widening in.
+            private = [own and with_amplitude(own, widening) for own in private]
         grid = solution.data[1]
         outputs = np.arange(model.n_outputs)
         if self.long:

@@ -52,10 +52,18 @@ class KernelModel(Model):
         start = cls.for_rows(
             kernel, noise, columns, table.inputs, table.n_outputs, table.unit, shape
         )
-        if not table.after_effects or not isinstance(noise, str):
+        if (
+            not table.after_effects
+            or table.covariates
+            or table.n_outputs > 1
+            or not isinstance(noise, str)
+        ):
             return start
-        # From a little noise, the length scales would shrink until the kernel passed for it.
-        return replace(start, amplitude=0.2 * start.amplitude, noise=8 * start.noise)
+        # Otherwise the length scales would shrink until the kernel passed for the noise. Where it
+        # has most of the variance, it does better with no effects before it.
+        bounds = 0.7 * table.unit * table.weights.min(), 10 * table.unit * table.weights.max()
+        noise = np.full(table.n_outputs, 0.8 * table.unit * table.weights.mean())
+        return replace(start, amplitude=0.2 * start.amplitude, noise=noise, noise_bounds=bounds)
 
     @classmethod
     def for_rows(

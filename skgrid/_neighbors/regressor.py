@@ -18,8 +18,9 @@ from .._inference.trend_start import asked_columns
 from .._linalg.backend import select_backend
 from .._model.kernel_model import KernelModel
 from .._model.seasons import periodic, seasons_of_table
+from .._plan import thresholds
 from .._plan.plan import Plan
-from .._recipe.core import Core, Sketch
+from .._recipe.core import Core, Sketch, as_kernel_sees
 from .._recipe.recipe import Fit
 from .._recipe.request import Method, Request
 from .._tables.table import Table
@@ -303,7 +304,9 @@ class NearestNeighborGP(NeighborEstimator, Regressor):
     def _request(self, table: Table) -> Request:
         request = super()._request(table)
         if self.likelihood == "gaussian":
-            return request
+            # A near-copy gives a left-out row away, and only this estimator's own core merges them.
+            shares = request.shares and request.searching and not self._has_copies(table)
+            return replace(request, shares=shares)
         if self.objective == "mll":
             raise ValueError("objective='mll' needs likelihood='gaussian'. Use 'loo' or 'vecchia'.")
         if self.warp not in ("auto", None):
@@ -314,6 +317,12 @@ class NearestNeighborGP(NeighborEstimator, Regressor):
             raise ValueError("noise_model='varying' needs one output, and a Gaussian likelihood.")
         note = f"likelihood={self.likelihood!r} has no effects, no warp and no held-out check"
         return replace(request, searching=False, trend=None, notes=(note,) * self._searching)
+
+    def _has_copies(self, table: Table) -> bool:
+        small = len(table.values) <= 1.25 * thresholds.JUDGED_ROWS
+        backend = self._asked_plan().backend
+        plain = small and not table.roles.clock
+        return plain and bool(without_copies(as_kernel_sees(table), backend)[1].any())
 
     def _methods(self, table: Table) -> Sequence[Method]:
         return [Method("one kernel", self._learn)]
@@ -347,6 +356,8 @@ class NearestNeighborGP(NeighborEstimator, Regressor):
 
     def _sketched(self, sketch: Sketch, fit: Fit) -> dict[str, Any]:
         found = {"kernel_": sketch.kernel, "noise_": sketch.noise}
+        if np.size(sketch.noise) > 1:
+            found["coregionalization_"] = np.eye(len(sketch.noise))
         return found | {"n_neighbors_": sketch.n_neighbors, "objective_": "mll"}
 
     def score(

@@ -21,6 +21,7 @@ from .warps import asked_map, proposed_maps
 EFFECTS = "effects alone"
 SERIES = "effects and each series' own course"
 AFTER_EFFECTS = "effects, and then each series' own course"
+WITH_EFFECTS = "effects and "
 INTERACTIONS = "effects and interactions"
 STRONG = 0.7
 """Interactions that leave less of the effects' RMSE suggest that one kernel could do it all."""
@@ -76,7 +77,9 @@ class Search:
         self.methods = request.methods(table)
         self.judge = self._judge(self._most_rows)
         few_outputs = table.n_outputs <= thresholds.MOST_SHARED_OUTPUTS
-        self.shares = request.shares and request.wants_effects and few_outputs
+        # A shared core fits each output alone, so one that lacks rows could borrow nothing.
+        alike = table.roles.clock or len(table.values) > 0.9 * table.n_outputs * len(table.inputs)
+        self.shares = request.shares and request.wants_effects and few_outputs and alike
         self.follows_clock = table.roles.clock and request.wants_effects and few_outputs
 
     def _judge(self, most_rows: int) -> Judge:
@@ -97,11 +100,14 @@ class Search:
             plain = self.judge.trial(EFFECTS, plain.recipe)
         if series is not None and winner.method is not None and winner.method.memorises:
             winner, plain, series = self._try_milder_warp(winner, plain, series)
+        if self.request.solves_quickly and self.judge is not first_judge:
+            first_judge.tried = self.judge.tried
+            self.judge, plain = first_judge, first_plain
+            winner = Entry(self._relearned(winner), winner.method)
         winner = self._choose_noise(winner, plain)
-        if self.request.solves_quickly:
-            self.judge, tried, plain = first_judge, self.judge.tried, first_plain
-            self.judge.tried = tried
         trial, fit = self._on_all_rows(winner)
+        if winner.method is not None and self._lacks_effects(trial, plain):
+            trial, fit = self._after_effects(winner.method, plain, trial, fit)
         recipe = self._calibrated(fit.recipe, trial, plain)
         if series is not None and self.request.forecasts:
             recipe = replace(recipe, forecast=self._forecast(series.recipe, winner))
@@ -212,7 +218,7 @@ class Search:
         bare = replace(plain.recipe, effects=())
         beside = replace(bare, effects=candidates.effects_beside(plain.recipe, method))
         bases = [bare, beside] if wanted and method.covariates else [bare]
-        small = len(self.judge.table.values) <= thresholds.MOST_ROWS_FOR_AUTO_EXACT
+        small = self.judge.whole and len(self.table.values) <= thresholds.MOST_ROWS_FOR_AUTO_EXACT
         covered = winner is not None and self.shares
         small &= self.table.n_outputs <= thresholds.MOST_SHARED_OUTPUTS
         if method.covariates and method.memorises and winner is not None:
@@ -241,7 +247,7 @@ class Search:
         unseen = method.memorises and not judge.leaves_one_out
         table = judge.splits[0].visible if unseen else judge.table
         recipe = candidates.with_method(table, base, method, self.request, quick=True)
-        name = ("effects and " if base.effects else "lines and " * bool(recipe.trend)) + method.name
+        name = (WITH_EFFECTS if base.effects else "lines and " * bool(recipe.trend)) + method.name
         rough = self._is_rough(method)
         means_only = self._is_judged_again(method)
         trial = judge.trial(name, recipe, unseen, rival=rival, rough=means_only)
@@ -313,18 +319,39 @@ class Search:
         entry = replace(winner, trial=self.judge.trial(name, recipe, unseen))
         return self._better(None if forced else winner, entry)
 
+    def _relearned(self, winner: Entry) -> Trial:
+        """Learn the winner's method on all the rows, and judge it again if it may be."""
+        trial, method = winner.trial, winner.method
+        assert method is not None
+        start = None if trial.errors is None else trial.recipe.core
+        recipe = candidates.with_method(self.table, trial.recipe, method, self.request, start)
+        if method.memorises:
+            return replace(trial, recipe=recipe, fit=None)
+        return self.judge.trial(trial.name, recipe, n_learned=len(self.table.values))
+
     def _on_all_rows(self, winner: Entry) -> tuple[Trial, Fit]:
         """Finish learning the winner. Return the trial that is to calibrate it, and its fit."""
-        trial = winner.trial
-        method = winner.method
-        recipe = trial.recipe
-        if method is not None and winner.rough:
-            start = None if trial.errors is None else recipe.core
-            recipe = candidates.with_method(self.table, recipe, method, self.request, start)
-            if not method.memorises:
-                trial = self.judge.trial(trial.name, recipe, n_learned=len(self.table.values))
-        if trial.recipe is recipe and trial.fit is not None and self.judge.whole:
+        trial = self._relearned(winner) if winner.rough else winner.trial
+        if trial.fit is not None and self.judge.whole:
             return trial, trial.fit
+        return trial, trial.recipe.condition_on(self.table)
+
+    def _lacks_effects(self, final: Trial, plain: Trial) -> bool:
+        """Say whether a kernel that had no rival has lost to the effects alone."""
+        bare = self.request.wants_effects and not (final.recipe.effects or final.recipe.trend)
+        untried = not any(name.startswith(WITH_EFFECTS) for name, _, _ in self.judge.tried)
+        return bare and untried and not final.unseen and beats(plain.errors, final.errors)
+
+    def _after_effects(
+        self, method: Method, plain: Trial, holder: Trial, fit: Fit
+    ) -> tuple[Trial, Fit]:
+        self.judge.tried.append((holder.name, holder.errors.rmse, True))
+        recipe = candidates.with_method(self.table, plain.recipe, method, self.request)
+        trial = self.judge.trial(
+            WITH_EFFECTS + method.name, recipe, n_learned=len(self.table.values)
+        )
+        if self.judge.better(holder, trial) is holder:
+            return holder, fit
         return trial, recipe.condition_on(self.table)
 
     def _calibrated(self, recipe: Recipe, trial: Trial, plain: Trial) -> Recipe:
@@ -333,6 +360,7 @@ class Search:
             self.judge.tried.append((trial.name, errors.rmse, True))
         partial = not self.judge.whole and self.judge.lattice is not None
         widening = errors.widening(PART_DOUBT * partial)
+        widening = widening if recipe.core.may_narrow else max(widening, 1.0)
         holdout = Holdout(
             int(np.count_nonzero(~np.isnan(errors.truth))),
             errors.rmse,

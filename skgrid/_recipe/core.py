@@ -90,6 +90,8 @@ class Core:
 
     draws_error_bars: ClassVar[bool] = False
     """Whether its variances on a large table cost far more than its means."""
+    may_narrow: ClassVar[bool] = True
+    """Whether calibration may make its error bars narrower than its own."""
     conditions: ClassVar[bool] = True
     """Whether it can be conditioned on a table. One that was streamed from an array cannot."""
 

@@ -150,30 +150,38 @@ class Lattice:
         with places are then hidden whole, since what is missing from their table is other sites.
         """
         count = len(self.cells[0])
-        gaps = self.gaps
-        if gaps is not None and gaps.mean() >= max(0.01, min(0.1, FEWEST_HIDDEN / count)):
-            wanted = min(HIDDEN_SHARE, gaps.mean()) * count
-            for axis in np.argsort(
-                self.shape if all(self.ordered) else self.ordered, kind="stable"
-            ):
-                length = self.shape[axis]
-                moved = np.roll(gaps, rng.integers(length // 4, 3 * length // 4 + 1) or 1, axis)
-                holes = self._holes(moved)[self.cells]
-                if np.count_nonzero(holes) > wanted / 2:
-                    return _some_holes(holes, HIDDEN_SHARE * count, rng)
+        hidden = self._under_moved_gaps(rng)
+        if (
+            self.gaps is not None
+            and hidden.any()
+            and self.gaps.mean() >= min(0.1, FEWEST_HIDDEN / count)
+        ):
+            return hidden
         if not self.clock:
-            return (rng.random(len(table.inputs)) < HIDDEN_SHARE)[table.rows]
-        hidden = np.zeros(count, dtype=bool)
+            return hidden | (rng.random(len(table.inputs)) < HIDDEN_SHARE)[table.rows]
         if table.roles.places and table.roles.series:
             sites = Keys.of_rows(table.roles.filled(table.inputs)[:, table.roles.places])
             if sites.count >= FEWEST_SITES:
-                return (rng.permutation(sites.count) < HIDDEN_SHARE * sites.count)[sites.codes][
-                    table.rows
-                ]
+                chosen = rng.permutation(sites.count) < HIDDEN_SHARE * sites.count
+                return hidden | chosen[sites.codes][table.rows]
         for length in np.geomspace(1, max(1, self.shape[1] / 20), 4).astype(int):
             runs = Keys.of(self.cells[0] * self.shape[1] + self.cells[1] // length)
             hidden |= (rng.random(runs.count) < HIDDEN_SHARE / 4)[runs.codes]
         return hidden
+
+    def _under_moved_gaps(self, rng: np.random.Generator) -> np.ndarray:
+        count = len(self.cells[0])
+        gaps = self.gaps
+        if gaps is None or gaps.mean() < 0.01:
+            return np.zeros(count, dtype=bool)
+        wanted = min(HIDDEN_SHARE, gaps.mean()) * count
+        for axis in np.argsort(self.shape if all(self.ordered) else self.ordered, kind="stable"):
+            length = self.shape[axis]
+            moved = np.roll(gaps, rng.integers(length // 4, 3 * length // 4 + 1) or 1, axis)
+            holes = self._holes(moved)[self.cells]
+            if np.count_nonzero(holes) > wanted / 2:
+                return _some_holes(holes, HIDDEN_SHARE * count, rng)
+        return np.zeros(count, dtype=bool)
 
     def tiles(self) -> np.ndarray:
         """Number the blocks within which errors go together."""

@@ -195,6 +195,16 @@ class Fit:
         return self.recipe.core.posterior(self.solution, self.schema, self.estimates)
 
     @cached_property
+    def calibrated(self) -> Posterior:
+        """`inner` with its variances widened, as ``kernel_`` and ``noise_`` show them."""
+        recipe = self.recipe
+        model = recipe.core.model
+        if recipe.widening == 1 or self.source is None or not hasattr(model, "widened"):
+            return self.inner
+        core = replace(recipe.core, model=model.widened(recipe.widening))
+        return replace(recipe, core=core).condition_on(self.table()).inner
+
+    @cached_property
     def inside(self) -> Adjusted:
         """The posterior of rows that are no forecast."""
         return Adjusted(self.inner, self.recipe, self.estimates)

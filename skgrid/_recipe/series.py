@@ -189,6 +189,12 @@ def _learn(
         if effects_first:
             estimate = effects.estimate(data)
         else:
+            # A label's effect that a rougher model took for noise would be slow to come back.
+            labels = np.array(
+                [type(t) is Labels and t.column in roles.covariates for t in effects.terms]
+            )
+            least = labels * model.noise[0] * np.mean(model.scales**2) / 2
+            effects = replace(effects, variances=np.maximum(effects.variances, least))
             effects, estimate = effects.refined(data, FadingSolver(model, seen, line).whiten, 5)
         effects = effects.without_idle(estimate) if number else effects
         left = replace(seen, values=data.values - estimate.mean(data.inputs))

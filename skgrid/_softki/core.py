@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -44,6 +44,9 @@ class SoftCore(Core):
     """With room for a point at every row, interpolation could only lose accuracy."""
     limits: np.ndarray | None = None
     """How far from each point a row may lie. They are set once, or they would creep outwards."""
+
+    # What the points cannot represent counts at every row, and matters most where no row is.
+    may_narrow: ClassVar[bool] = False
 
     @property
     def freedom(self) -> float:

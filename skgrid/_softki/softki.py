@@ -328,7 +328,7 @@ class SoftKIGP(Regressor):
         parts = table.observations().by_output()
         start = KernelModel.starting(None, self.noise, table, shape).oriented(parts[0])
         stage = Stage(dense_objective(parts, plan.backend), len(table.values), 0.05, small=True)
-        with self._learner(start, 50) as learner:
+        with self._learner(start) as learner:
             exact = learner.climb(start, stage)[0]
         soft = replace(soft, covariance=exact)
         return SoftCore(model=soft, exact=exact, plan=plan, **learner.outcome)

@@ -61,12 +61,20 @@ class Rows:
             np.concatenate([np.zeros(count) if own is None else own for own, count in sides]),
         )
 
-    def table(self, normalize: bool, roles: Roles | None = None, lenient: bool = False) -> Table:
+    def table(
+        self,
+        normalize: bool,
+        roles: Roles | None = None,
+        lenient: bool = False,
+        judged: bool = False,
+    ) -> Table:
         """Return the table with no warp. With no ``roles``, decide them.
 
         A row may then lack its place or its step only if ``lenient``, and never its date.
         """
-        source = Source.of(self.inputs, self.columns, self.targets, self.weights, self.errors)
+        source = Source.of(
+            self.inputs, self.columns, self.targets, self.weights, self.errors, judged
+        )
         schema = self.schema
         if roles is None:
             roles = Roles.of(schema, source.inputs, int(source.measured.any(axis=1).sum()))

@@ -38,8 +38,12 @@ class Source:
         targets: np.ndarray,
         weights: np.ndarray,
         errors: np.ndarray | None = None,
+        judged: bool = False,
     ) -> Source:
-        """Check and copy some rows. ``columns`` name the targets in errors."""
+        """Check and copy some rows. ``columns`` name the targets in errors.
+
+        Rows that are ``judged`` are sorted in a way that the order of the columns does not change.
+        """
         measured = ~np.isnan(targets) & (weights > 0)[:, None]
         for column, values, usable in zip(columns, targets.T, measured.T, strict=True):
             if np.isinf(values).any():
@@ -53,7 +57,9 @@ class Source:
                     "weight of zero."
                 )
         kept = measured.any(axis=1)
-        inputs, codes = _in_own_order(inputs if kept.all() else inputs[kept])
+        inputs, codes = (_in_own_order if judged else distinct_rows)(
+            inputs if kept.all() else inputs[kept]
+        )
         places = np.zeros(len(kept), np.min_scalar_type(len(inputs)))
         places[kept] = codes
         given = None if (weights == 1).all() else weights.copy()

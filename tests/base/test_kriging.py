@@ -100,11 +100,13 @@ def test_collinear_terms_are_marked_and_a_new_label_gets_the_prior():
 
 def test_covariates_keep_the_grid_unless_a_small_table_needs_them(monkeypatch):
     X = np.column_stack([CELLS, WIND])
-    assert LatentKroneckerGP().fit(X, FIELD + 2 * WIND).factors_ == [[0], [1]]
     tangled = 0.1 * FIELD + WIND * np.sin(CELLS[:, 0] / 2)
     assert LatentKroneckerGP().fit(X, tangled).factors_ == [[0, 1, 2]]
     monkeypatch.setattr(thresholds, "MOST_ROWS_FOR_COVARIATES_IN_KERNEL", 10)
     assert LatentKroneckerGP().fit(X, tangled).factors_ == [[0], [1]]
+    straight = LatentKroneckerGP().fit(X, FIELD + 2 * WIND)
+    assert straight.factors_ == [[0], [1]]
+    assert straight.trend_.coef[-1] == pytest.approx(2, abs=0.05)
 
 
 def test_a_line_that_matters_is_reported():

@@ -111,7 +111,7 @@ def test_labels_have_a_temperature_that_is_differentiated():
 
 @pytest.fixture(scope="module")
 def trained():
-    return SoftKIGP(n_inducing=64, batch_size=256).fit(X[:2500], y[:2500])
+    return SoftKIGP(n_inducing=64, batch_size=256, trend=None).fit(X[:2500], y[:2500])
 
 
 def test_minibatches_learn_the_signal_and_honest_error_bars(trained):

@@ -182,7 +182,7 @@ class PanelSolver(Solver):
             gaps.preconditioner.blocks,
             self.backend,
             rng,
-            n_probes=16,
+            n_probes=int(np.clip(100_000 // math.prod(self.layout.shape), 16, 256)),
             max_iter=self.plan.max_solver_iter,
         )
         if not converged:
