@@ -49,7 +49,7 @@ def rising_and_fanning():
 
 
 SINCE_FORMAT_2 = {
-    "panel": lambda: skgrid.LatentKroneckerGP(between_series="learned", seasons=[6]).fit(
+    "panel": lambda: skgrid.LatentKroneckerGP(between_series="learned", seasons=[6], warp=None).fit(
         *rising_and_fanning()
     ),
     "additions": lambda: skgrid.ExactGP(trend="linear", noise_model="varying", warp=0.5).fit(

@@ -49,21 +49,9 @@ class KernelModel(Model):
     ) -> KernelModel:
         """Read an estimator's ``kernel`` and ``noise`` arguments. ``shape`` is the default's."""
         columns = table.schema.columns
-        start = cls.for_rows(
+        return cls.for_rows(
             kernel, noise, columns, table.inputs, table.n_outputs, table.unit, shape
         )
-        if (
-            not table.after_effects
-            or table.covariates
-            or table.n_outputs > 1
-            or not isinstance(noise, str)
-        ):
-            return start
-        # Otherwise the length scales would shrink until the kernel passed for the noise. Where it
-        # has most of the variance, it does better with no effects before it.
-        bounds = 0.7 * table.unit * table.weights.min(), 10 * table.unit * table.weights.max()
-        noise = np.full(table.n_outputs, 0.8 * table.unit * table.weights.mean())
-        return replace(start, amplitude=0.2 * start.amplitude, noise=noise, noise_bounds=bounds)
 
     @classmethod
     def for_rows(

@@ -219,7 +219,9 @@ class Search:
         beside = replace(bare, effects=candidates.effects_beside(plain.recipe, method))
         bases = [bare, beside] if wanted and method.covariates else [bare]
         small = self.judge.whole and len(self.table.values) <= thresholds.MOST_ROWS_FOR_AUTO_EXACT
-        covered = winner is not None and self.shares
+        # Interactions are a kernel after the effects already. The series' own course is not.
+        few = len(self.table.values) <= thresholds.ALWAYS_TRIED_UP_TO
+        covered = winner is not None and self.shares and not (self.follows_clock and few)
         small &= self.table.n_outputs <= thresholds.MOST_SHARED_OUTPUTS
         if method.covariates and method.memorises and winner is not None:
             bases = [beside if winner.trial.recipe.effects else bare]

@@ -150,6 +150,4 @@ def as_kernel_sees(table: Table, estimates: Sequence[Estimate] = ()) -> Table:
     for output, estimate in enumerate(estimates):
         own = table.outputs == output
         values[own] -= estimate.mean(table.inputs[table.rows[own]])
-    return replace(
-        table, inputs=table.roles.filled(table.inputs), values=values, after_effects=bool(estimates)
-    )
+    return replace(table, inputs=table.roles.filled(table.inputs), values=values)

@@ -20,13 +20,13 @@ from .._base.regressor import Regressor
 from .._base.shared_docs import with_shared_entries
 from .._inference.learning import Learner, Stage, dense_objective
 from .._linalg.threads import one_blas_thread
-from .._model.defaults import Shape, shortened
+from .._model.defaults import Shape, column_spreads, shortened
 from .._model.kernel_model import KernelModel
 from .._plan import thresholds
 from .._plan.memory import require_memory
 from .._plan.plan import Plan
 from .._recipe.choose import fit_table
-from .._recipe.core import Core, Solution
+from .._recipe.core import Core, Sketch, Solution
 from .._recipe.recipe import Fit
 from .._recipe.request import Method, Request
 from .._recipe.shapes import kernel_method
@@ -122,6 +122,7 @@ class SoftKIGP(Regressor):
     True
     """
 
+    inducing_points_: np.ndarray
     _allowed: ClassVar[dict[str, Any]] = {
         **{name: rule for name, rule in COMMON_CONSTRAINTS.items() if name != "seasons"},
         "n_inducing": [COUNT],
@@ -208,9 +209,11 @@ class SoftKIGP(Regressor):
         sample = stream.sample(self.n_jobs)
         table = self._read(sample[0], sample[1], sample[2] if len(sample) > 2 else None)
         self._require_within_range(table.source)
+        whole = len(sample[0]) == stream.arrays[0].shape[0]
+        request = self._request(table)
         with explain_failures():
-            fit = fit_table(table, self._request(table))
-        if len(sample[0]) == stream.arrays[0].shape[0]:
+            fit = fit_table(table, replace(request, shares=request.shares and whole))
+        if whole:
             return self._take(fit)
         note = "the rows were streamed, so the effects and the check are those of a sample"
         recipe = fit.recipe
@@ -249,7 +252,11 @@ class SoftKIGP(Regressor):
         self
         """
         if not hasattr(self, "_fit"):
-            count = len(self.fit(X, y, sample_weight).inducing_points_)
+            self.fit(X, y, sample_weight)
+            if not isinstance(self._fit.recipe.core, SoftCore):  # More batches need the points.
+                table = self._read(X, y, sample_weight)
+                self._take(fit_table(table, replace(self._request(table), shares=False)))
+            count = len(self.inducing_points_)
             if count < min(self.n_inducing, FEW_POINTS):
                 warnings.warn(
                     f"This first batch gives only {count} interpolation points, and later ones "
@@ -258,10 +265,12 @@ class SoftKIGP(Regressor):
                     stacklevel=3,
                 )
             return self
-        schema, frame = self._open(X)
         fit = self._fit
+        if not isinstance(fit.recipe.core, SoftCore):
+            return self.update(X, y, sample_weight)
+        schema, frame = self._open(X)
         olds = fit.solution.weights
-        core = fit.recipe.core.limited_by(olds)  # type: ignore[attr-defined]
+        core = fit.recipe.core.limited_by(olds)
         job = self._summariser(fit, core)
         stream = Stream.of(X, y, sample_weight)
         if stream is None:
@@ -277,7 +286,14 @@ class SoftKIGP(Regressor):
     def _request(self, table: Table) -> Request:
         # On so few rows the model is the plain GP, which is quick to try.
         rows = int(min(self.n_inducing, 512) / 1.25) * table.n_outputs
-        return replace(super()._request(table), trial_rows=max(rows, 200), solves_quickly=True)
+        request = replace(super()._request(table), trial_rows=max(rows, 200), solves_quickly=True)
+        # Nor has it any points to offer then, so a core with effects may stand in for it.
+        return replace(request, shares=len(table.inputs) <= self.n_inducing)
+
+    def _sketched(self, sketch: Sketch, fit: Fit) -> dict[str, Any]:
+        rows = fit.recipe.roles.filled(fit.sample_rows)[: self.n_inducing]
+        found = {"inducing_points_": rows.copy(), "temperatures_": column_spreads(rows)}
+        return found | {"kernel_": sketch.kernel, "noise_": sketch.noise}
 
     def _methods(self, table: Table) -> Sequence[Method]:
         learn = partial(self._learn, self._asked_plan())
@@ -328,7 +344,7 @@ class SoftKIGP(Regressor):
         parts = table.observations().by_output()
         start = KernelModel.starting(None, self.noise, table, shape).oriented(parts[0])
         stage = Stage(dense_objective(parts, plan.backend), len(table.values), 0.05, small=True)
-        with self._learner(start) as learner:
+        with self._learner(start, 50) as learner:
             exact = learner.climb(start, stage)[0]
         soft = replace(soft, covariance=exact)
         return SoftCore(model=soft, exact=exact, plan=plan, **learner.outcome)

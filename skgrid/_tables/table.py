@@ -128,8 +128,6 @@ class Table:
     """The columns that the kernel does not see."""
     uneven_noise: bool = False
     """Whether the weights hold a model of the noise, which a solver must then keep to."""
-    after_effects: bool = False
-    """Whether the values are what additive effects have left, and so may be mostly noise."""
 
     @property
     def n_outputs(self) -> int:

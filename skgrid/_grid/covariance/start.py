@@ -49,8 +49,9 @@ def starting_model(
     series_noise: Any,
     seasons: Seasons,
     learning: bool,
+    clock: int | None = None,
 ) -> GridModel:
-    """Build the model that an estimator's arguments describe."""
+    """Build the model that an estimator's arguments describe. Series drift along the ``clock``."""
     factors = grid.factors
     columns = [[schema.columns[j] for j in factor] for factor in factors]
     first, *others = kernel if is_sum_of_products(kernel) else [kernel]
@@ -81,7 +82,11 @@ def starting_model(
     if isinstance(series_noise, Kernel):
         series = prepare_kernel(series_noise, columns[axis], grid.levels[axis])
     elif series_noise == "auto" and learning and len(factors) > 1:
-        found = series_factor(factors, grid.shape, schema)
+        found = (
+            factors.index([clock])
+            if clock is not None and [clock] in factors
+            else series_factor(factors, grid.shape, schema)
+        )
         if found is not None:
             axis = found
             series = _series_kernel(columns[found], grid.levels[found], unit)

@@ -91,6 +91,7 @@ class GridRegressor(WithLikelihood):
         }
 
     def _start(self, problem: Problem, series_noise: Any = None) -> GridModel:
+        roles = problem.table.roles if problem.table and self._searching else None
         return starting_model(
             problem.schema,
             problem.grid,
@@ -100,6 +101,7 @@ class GridRegressor(WithLikelihood):
             series_noise=series_noise,
             seasons=problem.seasons,
             learning=self.optimizer is not None and problem.informative,
+            clock=roles.time if roles and roles.clock else None,
         )
 
     # A product of kernels
