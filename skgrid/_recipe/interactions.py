@@ -44,7 +44,7 @@ ROWS_PER_LABEL = 10
 """With fewer, a label's effect would give away the row's own value."""
 BLOCK_ROWS = 400
 N_BLOCKS = 5
-N_NEIGHBORS = 64
+N_NEIGHBORS = 96
 SCALE_SPREAD = 1.0
 """The standard deviation of each log length scale's prior, about its start."""
 

@@ -18,6 +18,12 @@ from .posterior import Digest, within_reach
 from .stream import require_usable
 
 
+def require_known_labels(codes: np.ndarray) -> None:
+    unseen = (codes < 0).any(axis=1)
+    if unseen.any():
+        raise ValueError(f"Row {unseen.argmax()} has a label that fit did not see. Call fit again.")
+
+
 def summarise(
     recipe: Recipe,
     estimates: Sequence[Estimate],
@@ -48,9 +54,7 @@ def summarise(
     require_usable(start, X, targets, weights)
     if target_map.power == 0:
         target_map.require_warpable(targets)
-    unseen = (X[:, model.labelled] < 0).any(axis=1)
-    if unseen.any():
-        raise ValueError(f"Row {unseen.argmax()} has a label that fit did not see. Call fit again.")
+    require_known_labels(X[:, model.labelled])
     digests = []
     inside = np.ones(len(X), bool) if core.limits is None else within_reach(model, X, core.limits)
     all_weights = recipe.weights(holed, targets, weights, None)

@@ -32,7 +32,7 @@ from .._recipe.request import Method, Request
 from .._recipe.shapes import kernel_method
 from .._tables.observations import Observations
 from .._tables.table import Table
-from .batches import joined, summarise
+from .batches import joined, require_known_labels, summarise
 from .core import SoftCore, warn_left_out
 from .model import SoftModel
 from .posterior import BLOCK_ROWS, Digest, held_out_errors, recalibrated
@@ -266,9 +266,10 @@ class SoftKIGP(Regressor):
                 )
             return self
         fit = self._fit
-        if not isinstance(fit.recipe.core, SoftCore):
-            return self.update(X, y, sample_weight)
         schema, frame = self._open(X)
+        if not isinstance(fit.recipe.core, SoftCore):
+            require_known_labels(schema.encode(frame)[:, schema.labelled])
+            return self.update(X, y, sample_weight)
         olds = fit.solution.weights
         core = fit.recipe.core.limited_by(olds)
         job = self._summariser(fit, core)

@@ -14,7 +14,7 @@ from .globe import mark_globe, place_on_globe
 from .roles import Roles, without_keys
 from .rounding import snap
 from .schema import Schema, read_inputs, read_numbers
-from .table import Source, Table, tabulate
+from .table import Source, Table, require_finite, tabulate
 from .targets import TargetMap
 
 
@@ -47,6 +47,7 @@ class Rows:
             raise ValueError(
                 f"y has {self.targets.shape[1]} outputs, but the model has {old.targets.shape[1]}."
             )
+        require_finite(self.columns, self.targets)  # While the rows have their own numbers.
         inputs = self.inputs.copy()
         for values, known in zip(inputs.T, old.inputs.T, strict=True):
             levels = np.unique(known[~np.isnan(known)])

@@ -45,12 +45,8 @@ class Source:
         Rows that are ``judged`` are sorted in a way that the order of the columns does not change.
         """
         measured = ~np.isnan(targets) & (weights > 0)[:, None]
-        for column, values, usable in zip(columns, targets.T, measured.T, strict=True):
-            if np.isinf(values).any():
-                raise ValueError(
-                    f"{column.title} is infinite at row {np.isinf(values).argmax()}. Use NaN for "
-                    "a value that was not measured."
-                )
+        require_finite(columns, targets)
+        for column, usable in zip(columns, measured.T, strict=True):
             if not usable.any():
                 raise ValueError(
                     f"{column.title} has no finite value to learn from: every row is NaN or has a "
@@ -87,6 +83,15 @@ class Source:
     @property
     def row_weights(self) -> np.ndarray:
         return np.ones(len(self.rows)) if self.weights is None else self.weights
+
+
+def require_finite(columns: Sequence[Column], targets: np.ndarray) -> None:
+    for column, values in zip(columns, targets.T, strict=True):
+        if np.isinf(values).any():
+            raise ValueError(
+                f"{column.title} is infinite at row {np.isinf(values).argmax()}. Use NaN for a "
+                "value that was not measured."
+            )
 
 
 def _in_own_order(inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

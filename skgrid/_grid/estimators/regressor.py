@@ -15,7 +15,7 @@ from ..._base.regressor import WithLikelihood
 from ..._inference.learning import Learner
 from ..._model.seasons import Seasons, seasons_of_table
 from ..._plan import thresholds
-from ..._plan.choose import plan_part, suits_panel
+from ..._plan.choose import draw_budget, plan_part, suits_panel
 from ..._plan.plan import Plan
 from ..._recipe.core import Core, Sketch, as_kernel_sees
 from ..._recipe.recipe import Fit
@@ -34,6 +34,8 @@ from ..solvers.registry import SOLVERS
 from .cores import GridCore, PanelCore
 from .problem import Problem, panel_beat
 from .two_scales import two_scale_method
+
+TRIAL_CELLS = 250_000
 
 
 @dataclass
@@ -249,11 +251,13 @@ class GridRegressor(WithLikelihood):
             raise ValueError("These times are too few or too uneven for between_series='learned'.")
         product = self._rough(setting, problem, "auto")
         coordinates = problem.coordinates if self._searching and n_rounds == ROUNDS else []
+        # A trial needs the size of the error bars, and not each one.
+        few = draw_budget(problem.grid.size, TRIAL_CELLS) if n_rounds == QUICK_ROUNDS else None
         return PanelCore(
             model=learn_panel(
                 problem.grid, problem.layout, product, setting.plan, coordinates, n_rounds
             ),
-            plan=setting.plan,
+            plan=replace(setting.plan, n_samples=setting.plan.n_samples or few),
             seasons=setting.seasons,
             factors=problem.grid.factors,
             levels=problem.grid.levels,

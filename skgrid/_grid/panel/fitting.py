@@ -80,6 +80,8 @@ def product_on_part(start: GridModel, grid: Grid, plan: Plan) -> GridModel:
     model, grid = _as_one_output(start, grid)
     orders = [np.random.default_rng(plan.seed).permutation(size) for size in grid.shape]
     cells = FIRST_CELLS / min(1.0, 2 * (1 - grid.gap_share))
-    part = grid.subset(window(grid, cells, orders, longest=400))
+    # A few series are solved densely, where the cost is the cube of their rows.
+    longest = 160 if grid.size <= 6 * max(grid.shape) else 400
+    part = grid.subset(window(grid, cells, orders, longest=longest))
     learned = trial_fit(model, [part], plan)
     return learned if model is start else replace(learned, output_noise=np.ones(start.n_outputs))
