@@ -29,7 +29,7 @@ from .._recipe.choose import fit_table
 from .._recipe.core import Core, Sketch, Solution
 from .._recipe.recipe import Fit
 from .._recipe.request import Method, Request
-from .._recipe.shapes import kernel_method
+from .._recipe.shapes import MOST_COLUMNS, kernel_method
 from .._tables.observations import Observations
 from .._tables.table import Table
 from .batches import joined, require_known_labels, summarise
@@ -300,7 +300,10 @@ class SoftKIGP(Regressor):
         learn = partial(self._learn, self._asked_plan())
         if len(table.inputs) <= self.n_inducing:
             return [kernel_method(table, learn)]
-        return [Method("interpolation", partial(learn, shape=Shape()))]
+        # Points that can move in many columns fit few rows too closely for their errors to tell.
+        few = len(table.values) < thresholds.ALWAYS_MOVE_FROM * self.n_inducing
+        flattered = few and table.inputs.shape[1] > MOST_COLUMNS
+        return [Method("interpolation", partial(learn, shape=Shape()), even_noise=flattered)]
 
     def _learn(self, plan: Plan, table: Table, trial: Core | None, shape: Shape) -> Core:
         data = table.observations()
