@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from scipy import special
 from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
-from sklearn.metrics import r2_score
 from sklearn.model_selection import KFold, check_cv
 from sklearn.utils import _safe_indexing, get_tags, indexable
 from sklearn.utils.metadata_routing import (
@@ -23,9 +22,8 @@ from sklearn.utils.metadata_routing import (
 )
 
 from .._base.predictive import Predictive, point_prediction
-from .._base.regressor import half_width
+from .._base.regressor import half_width, r2_of
 from .._recipe.lines import Summary
-from .._tables.reading import read_weights, require_length
 from .._tables.schema import read_numbers
 from .auto import AutoGP
 from .conformal import QuantileCurves, reach, signed_quantile
@@ -347,19 +345,7 @@ class CalibratedGP(Wrapper):
         -------
         float
         """
-        mean = self.predict(X, exposure=exposure)
-        truth = read_numbers(y, "y")[1]
-        require_length(truth, len(mean), "y")
-        weights = read_weights(sample_weight, len(mean))
-        pairs = zip(truth.reshape(len(mean), -1).T, mean.reshape(len(mean), -1).T, strict=True)
-        scores = [
-            r2_score(true[known], predicted[known], sample_weight=weights[known])
-            for true, predicted in pairs
-            if (known := ~np.isnan(true)).any()
-        ]
-        if not scores:
-            raise ValueError("y has no finite value to score against.")
-        return float(np.mean(scores))
+        return r2_of(self.predict(X, exposure=exposure), y, sample_weight)
 
     def summary(self, **options: Any) -> str:
         """Describe the calibration, and the estimator if it can be.
