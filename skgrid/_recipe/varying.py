@@ -58,13 +58,14 @@ def learn_noise(
     effects = Effects(design.terms, np.full(len(design.terms), 0.1), 1.0, 0.1)
 
     def loss(logs: np.ndarray) -> float:
-        variance = signal + noise * np.exp(logs)
+        variance = signal * np.exp(np.minimum(logs, 0)) + noise * np.exp(logs)
         return float(np.sum(np.log(variance) + 9 * np.log1p(squares / variance / 6))) / 2
 
     logs = np.zeros(len(X))
     for _ in range(N_STEPS):
-        variance = signal + noise * np.exp(logs)
-        shares = np.maximum(1 - signal / variance, 1e-6)
+        # Where the noise is less, the signal is known better too.
+        variance = signal * np.exp(np.minimum(logs, 0)) + noise * np.exp(logs)
+        shares = np.maximum(noise * np.exp(logs) / variance, 1e-6)
         pulls = (np.minimum(squares / variance, LARGEST_SQUARE) - 1) / shares
         white = np.column_stack([columns, logs + pulls]) * (shares / np.sqrt(2.5))[:, None]
         effects, found = effects.learned(design, Equations.of_white(white), 3, white=True)
