@@ -19,6 +19,7 @@ from .preconditioner import TwoLevels
 DRAW_TOL = 0.003
 DRAW_ITERATIONS = 60
 """A draw that stops short goes on in the next round, which starts from it."""
+FEW_GAPS = 1_000
 PRIOR_CELLS = 5
 """A series with few values borrows this many from the others, for its level and scale."""
 
@@ -55,7 +56,10 @@ class Chain:
     def _draw(self) -> None:
         gaps, known, start = self._problem()
         rhs = gaps.towards_mean(known) + gaps.towards_draws(self.rng, 1)
-        drawn = gaps.solve(rhs, DRAW_TOL, DRAW_ITERATIONS, start).solution
+        # A solve that stops early magnifies rounding. Few gaps can afford to go all the way.
+        tight = self.backend.precision == "float64" and len(gaps.cells) <= FEW_GAPS
+        limits = (1e-10, 20 * len(gaps.cells) + 1) if tight else (DRAW_TOL, DRAW_ITERATIONS)
+        drawn = gaps.solve(rhs, *limits, start).solution
         self.x = to_host(known + gaps.selection.scatter(drawn))[0]
 
 
