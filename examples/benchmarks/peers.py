@@ -48,12 +48,12 @@ def botorch_steps(folder: Path, n_steps: int = 6) -> list[float]:
 
 
 def gpboost_vecchia(split: Split, smoothness: float) -> tuple[np.ndarray, np.ndarray]:
-    """Fit GPBoost's Vecchia GP with a Matérn kernel and 20 neighbours."""
+    """Fit GPBoost's Vecchia GP with 20 neighbours, and on a map a length scale for each axis."""
     import gpboost
 
     model = gpboost.GPModel(
         gp_coords=split.X_train,
-        cov_function="matern",
+        cov_function="matern_ard" if split.X_train.shape[1] == 2 else "matern",
         cov_fct_shape=smoothness,
         gp_approx="vecchia",
         num_neighbors=20,

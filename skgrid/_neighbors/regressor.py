@@ -18,7 +18,6 @@ from .._inference.trend_start import asked_columns
 from .._linalg.backend import select_backend
 from .._model.kernel_model import KernelModel
 from .._model.seasons import periodic, seasons_of_table
-from .._plan import thresholds
 from .._plan.plan import Plan
 from .._recipe.core import Core, Sketch, as_kernel_sees
 from .._recipe.recipe import Fit
@@ -319,9 +318,8 @@ class NearestNeighborGP(NeighborEstimator, Regressor):
         return replace(request, searching=False, trend=None, notes=(note,) * self._searching)
 
     def _has_copies(self, table: Table) -> bool:
-        small = len(table.values) <= 1.25 * thresholds.JUDGED_ROWS
         backend = self._asked_plan().backend
-        plain = small and not table.roles.clock
+        plain = not table.roles.clock
         return plain and bool(without_copies(as_kernel_sees(table), backend)[1].any())
 
     def _methods(self, table: Table) -> Sequence[Method]:

@@ -10,29 +10,21 @@ from .._plan import thresholds
 from .._plan.memory import TooLargeError
 from .._tables.table import Table
 from . import candidates
+from .calibration import calibrated, choose_forecast
 from .core import estimated
 from .judge import Judge, Trial, beats
 from .known_errors import with_known_errors
-from .recipe import Fit, Forecast, Holdout, Recipe
+from .plain import EFFECTS, Plain, choose_plain, warp_name
+from .proposals import proposes_interactions, proposes_methods
+from .recipe import Fit, Recipe
 from .request import Method, Request
 from .varying import learn_noise
-from .warps import asked_map, proposed_maps
+from .warps import asked_map
 
-EFFECTS = "effects alone"
-SERIES = "effects and each series' own course"
-AFTER_EFFECTS = "effects, and then each series' own course"
 WITH_EFFECTS = "effects and "
 INTERACTIONS = "effects and interactions"
-STRONG = 0.7
-"""Interactions that leave less of the effects' RMSE suggest that one kernel could do it all."""
-MOST_KERNEL_COLUMNS = 150
-"""A length scale for each of more columns is slow to learn, and overfits."""
 CLOSE = 1.1
 """A method within this many times the best RMSE has its variations tried."""
-FORECAST_MARGIN = 0.2
-"""One last stretch is one throw of the dice, so another core must forecast this much better."""
-PART_DOUBT = 0.12
-"""The errors in a part of a grid are within about this share of those in the whole."""
 
 
 def fit_table(table: Table, request: Request) -> Fit:
@@ -50,9 +42,8 @@ def _fit(table: Table, request: Request, usual_noise: float) -> Fit:
     base = candidates.outline(table, asked_map(table, request), request)
     base = replace(base, usual_noise=usual_noise)
     request = replace(request, searching=False)
-    fit = candidates.with_method(table, base, request.methods(table)[0], request).condition_on(
-        table
-    )
+    recipe = candidates.with_method(table, base, request.methods(table)[0], request)
+    fit = recipe.condition_on(table)
     given = request.normalize and not request.learning and fit.recipe.trend is None
     return fit.with_recipe(replace(fit.recipe, renormalises=given and table.source.errors is None))
 
@@ -92,125 +83,78 @@ class Search:
         return thresholds.JUDGED_CELLS if grid else thresholds.JUDGED_ROWS
 
     def run(self) -> Fit:
-        first_judge = self.judge
-        plain, series = self._choose_warp()
-        first_plain = plain
-        winner = self._choose_core(plain, series)
-        if self.judge is not first_judge:
-            plain = self.judge.trial(EFFECTS, plain.recipe)
-        if series is not None and winner.method is not None and winner.method.memorises:
-            winner, plain, series = self._try_milder_warp(winner, plain, series)
-        if self.request.solves_quickly and self.judge is not first_judge:
-            first_judge.tried = self.judge.tried
-            self.judge, plain = first_judge, first_plain
-            winner = Entry(self._relearned(winner), winner.method)
-        winner = self._choose_noise(winner, plain)
+        """Choose the warp, the core and the noise, and calibrate the winner on all the rows."""
+        request = self.request
+        plain = choose_plain(self.table, self.judge, request, self.usual_noise, self.follows_clock)
+        winner, plain = self._choose_core(plain)
+        winner, plain = self._try_milder_warp(winner, plain)
+        winner = self._choose_noise(winner, plain.effects)
         trial, fit = self._on_all_rows(winner)
-        if winner.method is not None and self._lacks_effects(trial, plain):
-            trial, fit = self._after_effects(winner.method, plain, trial, fit)
-        recipe = self._calibrated(fit.recipe, trial, plain)
-        if series is not None and self.request.forecasts:
-            recipe = replace(recipe, forecast=self._forecast(series.recipe, winner))
-        if self.request.wants_effects and winner.method is not None and not recipe.trend:
-            recipe = replace(recipe, plain_effects=(series or plain).recipe.effects)
+        method = winner.method
+        if method is not None and self._lacks_effects(trial, plain.effects):
+            trial, fit = self._after_effects(method, plain.effects, trial, fit)
+
+        recipe = calibrated(fit.recipe, self.judge, trial, plain.effects, len(self.table.values))
+        if plain.series is not None and request.forecasts:
+            cheap = not winner.rough and not (method and method.memorises)
+            rival = trial.recipe if cheap else None
+            recipe = replace(
+                recipe, forecast=choose_forecast(self.judge, plain.series.recipe, rival)
+            )
+        if request.wants_effects and method is not None and not recipe.trend:
+            recipe = replace(recipe, plain_effects=(plain.series or plain.effects).recipe.effects)
         return fit.with_recipe(recipe)
 
-    def _choose_warp(self) -> tuple[Trial, Trial | None]:
-        """Return the plain model under the best warp, and along a clock the series' model too."""
-        judge = self.judge
-        request = self.request
-        maps = proposed_maps(self.table, request)
-        outlines = [candidates.outline(self.table, own, request) for own in maps]
-        outlines = [replace(recipe, usual_noise=self.usual_noise) for recipe in outlines]
-        plains = candidates.plain_recipes(judge.table, outlines, request)
-        recipes = plains
-        # A covariate may act with a delay, which a fit to each step's change would miss.
-        roles = self.table.roles
-        first = bool(roles.covariates) and not roles.series
-        name = EFFECTS
-        if self.follows_clock:
-            name = AFTER_EFFECTS if first else SERIES
-            middle = candidates.with_series(judge.table, plains[len(plains) // 2], request, first)
-            recipes = [
-                middle
-                if own.target_map is middle.target_map
-                else candidates.with_series(judge.table, own, request, first, middle)
-                for own in plains
-            ]
-        trials = [judge.trial(name + _warp_name(recipe), recipe) for recipe in recipes]
-        self.by_power = {p.target_map.power: (p, t) for p, t in zip(plains, trials, strict=True)}
-        best = trials[0]
-        judge.tried.append((best.name, best.errors.rmse, True))
-        for trial in trials[1:]:
-            best = judge.better(best, trial)
-        if not self.follows_clock:
-            return best, None
-        plain = next(own for own in plains if own.target_map is best.recipe.target_map)
-        alone = judge.trial(EFFECTS, plain)
-        if roles.covariates or alone.errors.rmse < best.errors.rmse:
-            other = candidates.with_series(judge.table, plain, request, not first)
-            best = judge.better(best, judge.trial(SERIES if first else AFTER_EFFECTS, other), first)
-        return alone, best
+    def _choose_core(self, plain: Plain) -> tuple[Entry, Plain]:
+        """Start from the effects, where those may stand alone, and try each dearer core.
 
-    def _choose_core(self, plain: Trial, series: Trial | None) -> Entry:
-        """Start from the effects, where those may stand alone, and try each dearer core."""
-        request = self.request
-        roles = self.table.roles
-        winner = None
+        The plain models are returned too, as they did before whichever judge is left in charge.
+        """
+        table, judge = self.table, self.judge
+        shared = None
         # Only a kernel on their places can carry the series to a new site.
-        if self.shares and not (roles.places and roles.series):
-            winner = Entry(series or plain)
-            if self._proposes_interactions():
-                recipe = candidates.with_interactions(self.judge.table, plain.recipe, request)
-                winner = self._better(winner, Entry(self.judge.trial(INTERACTIONS, recipe)))
-            if not self._proposes_methods(plain, winner.trial):
-                return winner
-        if request.trial_rows and len(self.judge.table.values) > 1.25 * request.trial_rows:
-            self.judge = self._judge(request.trial_rows)
-            plain = self.judge.trial(EFFECTS, plain.recipe)
-            if winner is not None:
-                winner = self._better(
-                    None, Entry(self.judge.trial(winner.trial.name, winner.trial.recipe))
+        if self.shares and not (table.roles.places and table.roles.series):
+            shared = Entry(plain.series or plain.effects)
+            if proposes_interactions(table, judge):
+                recipe = candidates.with_interactions(
+                    judge.table, plain.effects.recipe, self.request
                 )
+                shared = self._better(shared, Entry(judge.trial(INTERACTIONS, recipe)))
+            if not proposes_methods(table, judge, plain.effects, shared.trial):
+                return shared, plain
+            # A rough kernel may lose where the learned one would win by far. That is checked later.
+            if shared.trial is plain.effects and any(method.quick for method in self.methods):
+                shared = None
+        most = self.request.trial_rows
+        if not most or len(judge.table.values) <= 1.25 * most:
+            return self._try_methods(plain, shared), plain
+
+        # The estimator's own methods can afford only a part, so their rivals are judged on it too.
+        self.judge = self._judge(most)
+        on_part = replace(plain, effects=self.judge.trial(EFFECTS, plain.effects.recipe))
+        rival = shared and Entry(self.judge.trial(shared.trial.name, shared.trial.recipe))
+        winner = self._try_methods(on_part, rival and self._better(None, rival))
+        if winner.method is not None and not self.request.solves_quickly:
+            return winner, on_part
+        judge.tried += [(f"{name} (on a part)", rmse, won) for name, rmse, won in self.judge.tried]
+        self.judge = judge
+        if winner.method is None and shared is not None:
+            return shared, plain
+        return Entry(self._relearned(winner), winner.method), plain
+
+    def _try_methods(self, plain: Plain, winner: Entry | None) -> Entry:
         methods = self.methods
-        if winner is not None and series is not None and any(m.memorises for m in methods):
+        if winner is not None and plain.series is not None and any(m.memorises for m in methods):
             # What each series does alone is in hand, and a learned tie takes in any kernel's.
             methods = [method for method in methods if method.memorises]
         for method in methods:
             try:
-                winner = self._try(method, plain, winner, alone=len(methods) == 1)
+                winner = self._try(method, plain.effects, winner, alone=len(methods) == 1)
             except TooLargeError:
                 if winner is None and method is methods[-1]:
                     raise
         assert winner is not None
         return winner
-
-    def _proposes_interactions(self) -> bool:
-        roles = self.table.roles
-        if roles.clock:
-            return (
-                len(roles.covariates) > 1 or not self.judge.lattice or self.judge.lattice.is_crowded
-            )
-        small = len(self.table.values) <= thresholds.MOST_ROWS_FOR_AUTO_EXACT
-        varied = int(np.count_nonzero(np.ptp(roles.filled(self.table.inputs), axis=0)))
-        return varied > 1 and (small or len(self.table.roles.factors) < 2)
-
-    def _proposes_methods(self, plain: Trial, best: Trial) -> bool:
-        """Say whether the estimator's own kernel is worth its time."""
-        table = self.judge.table
-        roles = table.roles
-        few_labels = len(table.schema.labelled) <= 1
-        if table.inputs.shape[1] > MOST_KERNEL_COLUMNS:
-            return False
-        if len(table.values) <= thresholds.ALWAYS_TRIED_UP_TO and few_labels:
-            return True
-        if roles.clock:
-            prepared = best.recipe.prepared(table)
-            return candidates.are_tied(prepared, estimated(best.recipe.effects, prepared))
-        if len(self.table.roles.factors) > 1 or table.n_outputs > 1:
-            return True
-        spatial = table.inputs.shape[1] <= 3
-        return few_labels and (spatial or best.errors.rmse < STRONG * plain.errors.rmse)
 
     def _try(self, method: Method, plain: Trial, winner: Entry | None, alone: bool) -> Entry:
         """Try a method alone, after the effects, and in its other forms."""
@@ -265,7 +209,7 @@ class Search:
 
     def _better(self, holder: Entry | None, challenger: Entry) -> Entry:
         if holder is None:
-            self.judge.tried.append((challenger.trial.name, challenger.trial.errors.rmse, True))
+            self.judge.start_with(challenger.trial)
             return challenger
         # One kernel is simpler than a sum of two parts, so it is the sum that must win.
         two_parts = holder.trial.name == INTERACTIONS or (holder.method and holder.method.two_parts)
@@ -275,21 +219,18 @@ class Search:
         best = self.judge.better(holder.trial, challenger.trial, simpler)
         return challenger if best is challenger.trial else holder
 
-    def _try_milder_warp(
-        self, winner: Entry, plain: Trial, series: Trial
-    ) -> tuple[Entry, Trial, Trial]:
+    def _try_milder_warp(self, winner: Entry, plain: Plain) -> tuple[Entry, Plain]:
         """Effects need a logarithm to multiply. A core that learns each series' own may not."""
-        if winner.trial.recipe.target_map.power != 0 or 0.5 not in self.by_power:
-            return winner, plain, series
-        assert winner.method is not None
-        milder, their_series = self.by_power[0.5]
+        if plain.on_root is None or winner.method is None or not winner.method.memorises:
+            return winner, plain
+        milder, series = plain.on_root
         effects = candidates.effects_beside(milder, winner.method)
         base = replace(milder, effects=effects if winner.trial.recipe.effects else ())
         entry = self._entry(winner.method, base)
-        trial = replace(entry.trial, name=entry.trial.name + _warp_name(base), unseen=False)
+        trial = replace(entry.trial, name=entry.trial.name + warp_name(base), unseen=False)
         if self.judge.better(winner.trial, trial, simpler=True) is not trial:
-            return winner, plain, series
-        return replace(entry, trial=trial), self.judge.trial(EFFECTS, milder), their_series
+            return winner, plain
+        return replace(entry, trial=trial), Plain(self.judge.trial(EFFECTS, milder), series)
 
     def _choose_noise(self, winner: Entry, plain: Trial) -> Entry:
         """Let the noise vary, if that was asked for, or the winner's errors show that it does."""
@@ -347,7 +288,7 @@ class Search:
     def _after_effects(
         self, method: Method, plain: Trial, holder: Trial, fit: Fit
     ) -> tuple[Trial, Fit]:
-        self.judge.tried.append((holder.name, holder.errors.rmse, True))
+        self.judge.start_with(holder)
         recipe = candidates.with_method(self.table, plain.recipe, method, self.request)
         trial = self.judge.trial(
             WITH_EFFECTS + method.name, recipe, n_learned=len(self.table.values)
@@ -355,46 +296,3 @@ class Search:
         if self.judge.better(holder, trial) is holder:
             return holder, fit
         return trial, recipe.condition_on(self.table)
-
-    def _calibrated(self, recipe: Recipe, trial: Trial, plain: Trial) -> Recipe:
-        errors = trial.errors
-        if all(not name.startswith(trial.name) for name, _, _ in self.judge.tried):
-            self.judge.tried.append((trial.name, errors.rmse, True))
-        partial = not self.judge.whole and self.judge.lattice is not None
-        widening = errors.widening(PART_DOUBT * partial)
-        widening = widening if recipe.core.may_narrow else max(widening, 1.0)
-        holdout = Holdout(
-            int(np.count_nonzero(~np.isnan(errors.truth))),
-            errors.rmse,
-            errors.coverage(widening),
-            plain.errors.first(len(errors.truth)).rmse,
-            self.judge.description,
-            tuple(self.judge.tried),
-        )
-        target_map = replace(recipe.target_map, shape=errors.shape())
-        large = len(self.table.values) > thresholds.ROUGH_WARPED_MEAN_FROM
-        usual = errors.usual_signal() if large and recipe.core.draws_error_bars else None
-        return replace(
-            recipe, target_map=target_map, widening=widening, holdout=holdout, usual_signal=usual
-        )
-
-    def _forecast(self, series: Recipe, winner: Entry) -> Forecast | None:
-        """Forecast by the series' own course, unless the winner forecasts far better."""
-        judge = self.judge
-        errors = judge.forecasts(series)
-        is_series = type(winner.trial.recipe.core) is type(series.core)
-        forecast = Forecast(1.0) if is_series else Forecast(1.0, series.core, series.effects)
-        if errors is None:
-            return forecast
-        memorises = winner.method is not None and winner.method.memorises
-        if not is_series and not memorises and not winner.rough:
-            theirs = judge.forecasts(winner.trial.recipe)
-            if theirs is not None and beats(theirs, errors, FORECAST_MARGIN):
-                errors = theirs
-                forecast = Forecast(1.0)
-        return replace(forecast, widening=errors.widening_ahead())
-
-
-def _warp_name(recipe: Recipe) -> str:
-    names = {None: "", 0.0: ", on the logarithm", 0.5: ", on the square root"}
-    return names.get(recipe.target_map.power, "")

@@ -238,6 +238,11 @@ class Judge:
         errors = Errors.joined(found) if found else None
         return errors if errors is not None and errors.used.any() else None
 
+    def start_with(self, trial: Trial) -> Trial:
+        """Note a candidate that holds its place without a contest."""
+        self.tried.append((trial.name, trial.errors.rmse, True))
+        return trial
+
     def better(self, holder: Trial, challenger: Trial, simpler: bool = False) -> Trial:
         """Return the challenger if it wins, or is ``simpler`` and no worse. Note how it did."""
         ours, theirs = challenger.errors, holder.errors
