@@ -303,9 +303,10 @@ class NearestNeighborGP(NeighborEstimator, Regressor):
     def _request(self, table: Table) -> Request:
         request = super()._request(table)
         if self.likelihood == "gaussian":
-            # A near-copy gives a left-out row away, and only this estimator's own core merges them.
-            shares = request.shares and request.searching and not self._has_copies(table)
-            return replace(request, shares=shares)
+            if not (request.searching and self._has_copies(table)):
+                return request
+            note = "near-copies of rows would flatter a check, so there is none, nor any warp"
+            return replace(request, searching=False, notes=(*request.notes, note))
         if self.objective == "mll":
             raise ValueError("objective='mll' needs likelihood='gaussian'. Use 'loo' or 'vecchia'.")
         if self.warp not in ("auto", None):

@@ -12,6 +12,7 @@ from .._effects.effects import Effects, Estimate
 from .._effects.report import by_column
 from .._effects.terms import Curve, Labels, Term
 from .._inference.noise import NoiseModel
+from .._tables.keys import Keys
 from .._tables.schema import Schema
 from .errors import Errors
 
@@ -57,9 +58,13 @@ def learn_noise(
     columns = np.hstack([np.ones((len(X), 1)), *own])
     effects = Effects(design.terms, np.full(len(design.terms), 0.1), 1.0, 0.1)
 
+    # Repeats of one row say little of the noise at any other.
+    repeats = Keys.of_rows(np.nan_to_num(X)).codes
+    worth = 1 / np.bincount(repeats)[repeats]
+
     def loss(logs: np.ndarray) -> float:
         variance = signal * np.exp(np.minimum(logs, 0)) + noise * np.exp(logs)
-        return float(np.sum(np.log(variance) + 9 * np.log1p(squares / variance / 6))) / 2
+        return float(worth @ (np.log(variance) + 9 * np.log1p(squares / variance / 6))) / 2
 
     logs = np.zeros(len(X))
     for _ in range(N_STEPS):
@@ -67,11 +72,11 @@ def learn_noise(
         variance = signal * np.exp(np.minimum(logs, 0)) + noise * np.exp(logs)
         shares = np.maximum(noise * np.exp(logs) / variance, 1e-6)
         pulls = (np.minimum(squares / variance, LARGEST_SQUARE) - 1) / shares
-        white = np.column_stack([columns, logs + pulls]) * (shares / np.sqrt(2.5))[:, None]
+        white = np.column_stack([columns, logs + pulls]) * (shares * np.sqrt(worth / 2.5))[:, None]
         effects, found = effects.learned(design, Equations.of_white(white), 3, white=True)
         logs = np.clip(columns @ found.weights, -10, 10)
     settled = float(found.settled().sum())
-    if not forced and loss(0 * logs) - loss(logs) < 2 * settled + 2 + LEAST_GAIN * len(X):
+    if not forced and loss(0 * logs) - loss(logs) < 2 * settled + 2 + LEAST_GAIN * worth.sum():
         return None
     low, high = np.quantile(logs, [0.005, 0.995])
     return NoiseModel(Columns(design), found.weights, (low, high)), settled

@@ -30,7 +30,8 @@ class Wild:
         observations set the usual size, so that rare sales among zeros are not wild.
         """
         sizes = np.full(len(table.values), np.inf)
-        for own in np.abs(residuals) * np.sqrt(table.weights):
+        # A value that many rows share is no typo, so it is measured by the weight of one of them.
+        for own in np.abs(residuals) * np.sqrt(table.weights / table.counts):
             for output in range(table.n_outputs):
                 rows = table.outputs == output
                 usual = own[rows & counted]
