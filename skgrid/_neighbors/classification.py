@@ -42,6 +42,8 @@ PAIR_ROUNDS = 3
 PAIRS_PER_ROUND = 6
 STRONG = 0.97
 """Pairs that leave less of the effects' log loss suggest that a kernel could find more."""
+SEPARABLE = 0.1
+"""A share of the log loss of the base rates."""
 SHARES = (0.25, 0.5, 0.75, 1.0)
 
 
@@ -188,12 +190,14 @@ def with_effects(
     )
 
     strong = tried["effects and pairs"] < STRONG * tried["effects alone"]
+    # Classes that are all but separable have sharp edges, which smooth effects blur.
+    separable = tried["effects alone"] < SEPARABLE * -rates @ np.log(rates)
     labelled = len(start.schema.labelled)
     wide = len(columns) > MOST_PAIRED_COLUMNS and labelled <= 1
     small = len(data) <= thresholds.ALWAYS_TRIED_UP_TO
     spatial = len(columns) <= 3
-    if insist or strong or wide or small or spatial:
-        evened_out = labelled > 1 or not (small or spatial or wide)
+    if insist or strong or separable or wide or small or spatial:
+        evened_out = labelled > 1 or not (small or spatial or wide or separable)
         trial = replace(
             start, features=_features(columns, data) if evened_out and not insist else ()
         )
