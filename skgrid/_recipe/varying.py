@@ -62,14 +62,17 @@ def learn_noise(
     repeats = Keys.of_rows(np.nan_to_num(X)).codes
     worth = 1 / np.bincount(repeats)[repeats]
 
+    def variance_at(logs: np.ndarray) -> np.ndarray:
+        """Where the noise is less, the signal is known better too."""
+        return signal * np.exp(np.minimum(logs, 0)) + noise * np.exp(logs)
+
     def loss(logs: np.ndarray) -> float:
-        variance = signal * np.exp(np.minimum(logs, 0)) + noise * np.exp(logs)
+        variance = variance_at(logs)
         return float(worth @ (np.log(variance) + 9 * np.log1p(squares / variance / 6))) / 2
 
     logs = np.zeros(len(X))
     for _ in range(N_STEPS):
-        # Where the noise is less, the signal is known better too.
-        variance = signal * np.exp(np.minimum(logs, 0)) + noise * np.exp(logs)
+        variance = variance_at(logs)
         shares = np.maximum(noise * np.exp(logs) / variance, 1e-6)
         pulls = (np.minimum(squares / variance, LARGEST_SQUARE) - 1) / shares
         white = np.column_stack([columns, logs + pulls]) * (shares * np.sqrt(worth / 2.5))[:, None]
