@@ -89,8 +89,7 @@ class Errors:
 
     def _by_block(self, values: np.ndarray) -> np.ndarray:
         """Sum values at the errors that are used, within each block."""
-        blocks = np.broadcast_to(self.blocks[:, None], self.used.shape)[self.used]
-        return np.bincount(np.unique(blocks, return_inverse=True)[1], values)
+        return np.bincount(np.unique(self.blocks[self.used], return_inverse=True)[1], values)
 
     def standard_error(self, values: np.ndarray) -> float:
         """Return that of the mean of values at the errors that are used."""
@@ -184,18 +183,19 @@ class Errors:
         weights = self.weights[:, None] * self.used
         return np.nansum(weights * values, axis=0) / (weights.sum(axis=0) + 1e-300) + 1e-300
 
-    def loss_beside(self, other: Errors) -> np.ndarray:
-        """Return the loss of each value that is used, on a scale where another model averages 1.
+    def gains_over(self, other: Errors) -> np.ndarray:
+        """Return the share of the loss that is saved at each value that is used.
 
-        Half is the squared error, since a wild mean hides in a CRPS. Each half moves as the
-        size of the errors does.
+        Half is the squared error, since a wild mean hides in a CRPS. Each half moves as the size
+        of the errors does. An output is measured against both models' mean loss on it: against
+        one's alone, the few outputs where that one was lucky would outweigh all the rest.
         """
         squares, crps = (
-            ours / other._means(theirs)
+            (theirs - ours) / self._means((theirs + ours) / 2)
             for ours, theirs in zip(self._losses, other._losses, strict=True)
         )
         weights = np.broadcast_to(self.weights[:, None], self.used.shape)[self.used]
-        return ((1 + squares) / 4 + crps / 2)[self.used] * weights / weights.mean()
+        return (squares / 4 + crps / 2)[self.used] * weights / weights.mean()
 
     @property
     def rmse(self) -> float:

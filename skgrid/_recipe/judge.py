@@ -62,7 +62,7 @@ class Rows:
             weights = np.bincount(keys.codes, source.row_weights)
         some = np.sort(rng.permutation(len(kept))[: 2 * MOST_JUDGED])
         kept = kept[some]
-        own_blocks = table.cells(blocks).max(axis=1)[cells.any(axis=1)]
+        own_blocks = table.cells(blocks)[cells.any(axis=1)]
         return cls(
             source.inputs[source.rows[kept]],
             source.targets[kept],
@@ -257,7 +257,7 @@ def beats(ours: Errors, theirs: Errors, margin: float = MARGIN) -> bool:
     """Say whether some errors are smaller by a margin, and by half a standard error over blocks."""
     count = min(len(ours.truth), len(theirs.truth))
     ours, theirs = (own.first(count) for own in (ours, theirs))
-    gains = theirs.loss_beside(theirs) - ours.loss_beside(theirs)
+    gains = ours.gains_over(theirs)
     return bool(gains.mean() > margin + theirs.standard_error(gains) / 2)
 
 
