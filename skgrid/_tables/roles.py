@@ -119,15 +119,20 @@ def _grid(
     """Return the factors of the grid that the columns but for the covariates form, if any."""
     unseen = [j for j, column in enumerate(schema.columns) if j in covariates or column.key]
     seen = [count for j, count in enumerate(counts) if j not in unseen]
-    # Where most levels have a single row, a grid saves nothing, and the search is slow.
-    if not 1 < len(seen) <= MOST_GRID_COLUMNS or max(seen) > 0.75 * len(inputs):
+    if not 1 < len(seen) <= MOST_GRID_COLUMNS or not levels_repeat(seen, len(inputs)):
         return ()
     factors = find_factors(inputs, schema, unseen)
-    size = math.prod(Keys.of_rows(inputs[:, factor]).count for factor in factors)
+    shape = [Keys.of_rows(inputs[:, factor]).count for factor in factors]
     # A survey's answers cross too, but repeat at random, and have no smooth field over them.
     survey = len(factors) > 3 and len(inputs) < 0.8 * n_rows
-    worthwhile = len(factors) > 1 and size <= MOST_CELLS_PER_ROW * len(inputs) and not survey
+    full = math.prod(shape) <= MOST_CELLS_PER_ROW * len(inputs)
+    worthwhile = levels_repeat(shape, len(inputs)) and full and not survey
     return tuple(map(tuple, factors)) if worthwhile else ()
+
+
+def levels_repeat(shape: Sequence[int], n_rows: int) -> bool:
+    """Say whether a grid saves anything. It does not if most levels of a factor have one row."""
+    return max(shape) <= 0.75 * n_rows
 
 
 def _around_time(

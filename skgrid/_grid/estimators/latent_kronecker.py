@@ -22,6 +22,8 @@ from ..._recipe.request import Method, Request
 from ..._recipe.shapes import kernel_method
 from ..._tables.covariates import find_covariates
 from ..._tables.factors import find_factors, named_factors
+from ..._tables.keys import Keys
+from ..._tables.roles import levels_repeat
 from ..._tables.table import Table
 from ...kernels._geometry import Rotated, Sphere
 from ..covariance.model import GridModel
@@ -284,7 +286,11 @@ class LatentKroneckerGP(GridRegressor):
             return [seen]
         if table.roles.factors and tuple(covariates) == table.roles.covariates:
             return table.roles.factors
-        return find_factors(as_kernel_sees(table).inputs, schema, unseen)
+        inputs = as_kernel_sees(table).inputs
+        found = find_factors(inputs, schema, unseen)
+        shape = [Keys.of_rows(inputs[:, factor]).count for factor in found]
+        scattered = not (table.roles.clock or covariates or levels_repeat(shape, len(inputs)))
+        return [seen] if scattered and self._searching else found
 
     def _rival(self, problem: Problem, start: GridModel, plan: Plan) -> GridModel | None:
         """Return a start with more noise for unusually rough series, if there are any."""
