@@ -26,7 +26,7 @@ from ..covariance.model import GridModel
 from ..covariance.noisy_series import keep_nuggets
 from ..covariance.start import is_sum_of_products, starting_model
 from ..data.grid import Grid
-from ..learning.holes import plan_for_holes
+from ..learning.holes import plan_for_holes, suits_local_variance
 from ..learning.parts import FIRST_CELLS, Parts, stages_of
 from ..learning.stages import learn_by_adam, learn_by_newton
 from ..panel.fitting import QUICK_ROUNDS, ROUNDS, learn_panel, product_on_part
@@ -147,9 +147,12 @@ class GridRegressor(WithLikelihood):
         plan = problem.settle(asked, start, joint)
         usual = asked.leaves_solver_open and asked.preconditioner == asked.variance == "auto"
         learning = self._searching and self.optimizer == "auto" and problem.informative
-        if usual and learning and asked.n_samples is None:
+        free = usual and learning and asked.n_samples is None
+        if free:
             start, plan = plan_for_holes(start, problem.grid, plan)
         model, learner = self._climb(problem, start, plan, rival=self._rival(problem, start, plan))
+        if free and suits_local_variance(model, problem.grid, plan):
+            asked = replace(asked, variance="local")
         return GridCore(
             model=model,
             plan=asked,

@@ -1,4 +1,4 @@
-"""Telling whether a grid's holes are so large that filling them would crawl."""
+"""Telling whether filling a grid's gaps would crawl, for the mean or for the draws."""
 
 from __future__ import annotations
 
@@ -7,16 +7,23 @@ from dataclasses import replace
 import numpy as np
 
 from ..._plan import thresholds
+from ..._plan.choose import corrects_exactly
 from ..._plan.plan import Plan
 from ..covariance.model import GridModel
 from ..data.grid import Grid
+from ..posterior.windows import HoleVariance
 from ..solvers.fill import FillSolver
+from ..solvers.neighbours import NeighbourSolver
 from .parts import samples_of, window
 from .quick import trial_fit
 
 TRIAL_CELLS = 30_000
 TRIAL_ITERATIONS = 50
 """A fill that needs more than this for two digits costs more than finding every neighbour."""
+DRAW_ITERATIONS = 20
+"""Past this, the fewest draws cost more than a local solve for every gap."""
+MOST_NARROWING = 1.15
+"""If twice the neighbours narrow error bars by more, those depend on data that lie far off."""
 
 
 def plan_for_holes(start: GridModel, grid: Grid, plan: Plan) -> tuple[GridModel, Plan]:
@@ -28,12 +35,35 @@ def plan_for_holes(start: GridModel, grid: Grid, plan: Plan) -> tuple[GridModel,
         return start, plan
     rng = np.random.default_rng(plan.seed)
     model = trial_fit(start, next(samples_of(grid, rng)), plan)
-    orders = [rng.permutation(length) for length in grid.shape]
-    part = grid.subset(window(grid, TRIAL_CELLS, orders, worth=rims))
-    solver = FillSolver(model, part, replace(plan, solver="fill", max_solver_iter=TRIAL_ITERATIONS))
-    if solver.solve_grids(solver.targets(solver.backend), 0.01).converged:
+    if _fills_within(TRIAL_ITERATIONS, model, _trial_part(grid, rng, rims), plan):
         return start, plan
     return model, replace(plan, solver="ignore", preconditioner="neighbours")
+
+
+def suits_local_variance(model: GridModel, grid: Grid, plan: Plan) -> bool:
+    """Say whether draws would be slow, and each cell's neighbours say nearly all that they would.
+
+    The two go together. With little noise a fill crawls, and near cells screen off the far ones.
+    """
+    large = grid.size >= thresholds.HOLES_FROM_CELLS and model.n_outputs == 1
+    if not large or plan.solver != "fill" or corrects_exactly(grid.n_uncertain, grid.size):
+        return False
+    part = _trial_part(grid, np.random.default_rng(plan.seed))
+    if _fills_within(DRAW_ITERATIONS, model, part, plan):
+        return False
+    local = HoleVariance(NeighbourSolver(model, part, plan))
+    return next(local.narrowings(0.0)) < MOST_NARROWING
+
+
+def _trial_part(grid: Grid, rng: np.random.Generator, worth: np.ndarray | None = None) -> Grid:
+    orders = [rng.permutation(length) for length in grid.shape]
+    return grid.subset(window(grid, TRIAL_CELLS, orders, worth=worth))
+
+
+def _fills_within(n_iter: int, model: GridModel, part: Grid, plan: Plan) -> bool:
+    """Say whether so many iterations fill the gaps to two digits."""
+    solver = FillSolver(model, part, replace(plan, solver="fill", max_solver_iter=n_iter))
+    return solver.solve_grids(solver.targets(solver.backend), 0.01).converged
 
 
 def _rims(grid: Grid) -> np.ndarray | None:

@@ -9,6 +9,7 @@ from ..._plan.plan import Plan
 from ..covariance.model import GridModel
 from ..covariance.nystrom import NystromVariance
 from ..data.grid import Grid
+from ..solvers.neighbours import NeighbourSolver
 from ..solvers.registry import grid_solver
 from ..solvers.solver import GridSolver
 from .draws import grid_draws
@@ -24,7 +25,9 @@ def grid_posterior(model: GridModel, grid: Grid, plan: Plan) -> Posterior:
     method: Variance | None = None
     if plan.by_neighbours:
         return Posterior(solver, HoleVariance(solver), partial(grid_draws, solver))
-    if isinstance(solver, GridSolver):
+    if isinstance(solver, GridSolver) and plan.variance == "local":
+        method = HoleVariance(NeighbourSolver(model, grid, plan))
+    elif isinstance(solver, GridSolver):
         nystrom = plan.variance == "nystrom"
         method = NystromVariance(solver.matrices, plan.rank) if nystrom else GridVariance(solver)
     return Posterior(solver, method, partial(grid_draws, solver))

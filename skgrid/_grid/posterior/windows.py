@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -105,7 +106,7 @@ class LazyVariance(LatticeVariance):
 
 
 class HoleVariance(LazyVariance):
-    """For a grid with large holes, or a sum of products.
+    """For a grid with large holes or slow draws, or a sum of products.
 
     A window doubles until that narrows the error bars of some trial gaps by under 4%.
     """
@@ -128,21 +129,26 @@ class HoleVariance(LazyVariance):
         return self.solver.tabulated.variance(points, self.local.sites, counts)
 
     @cached_property
-    def _counts(self) -> dict[int, int]:
+    def _trials(self) -> np.ndarray:
+        """Some gaps near the data, where the size of a window matters most."""
         grid = self.solver.grid
         rng = np.random.default_rng(0)
         gaps = np.delete(np.arange(grid.size), grid.flat)
-        # The size of a window matters most near the data, so the trials lie there.
         beside = grid.flat[rng.integers(len(grid), size=4000)]
         moves = rng.integers(-4, 5, (len(grid.shape), len(beside)))
         cells = np.unravel_index(beside, grid.shape) + moves
         trials = np.intersect1d(np.ravel_multi_index(tuple(cells), grid.shape, mode="clip"), gaps)
-        trials = rng.permutation(trials if len(trials) else beside)[:200]
-        noise = self.solver.model.noise
-        narrow = self._on_grid(trials, HOLE_WINDOWS[0]) + noise
-        for counts, wider in itertools.pairwise(HOLE_WINDOWS):
-            wide = self._on_grid(trials, wider) + noise
-            if np.mean(np.sqrt(narrow / wide)) < 1.04:
-                return counts
-            narrow = wide
-        return HOLE_WINDOWS[-1]
+        return rng.permutation(trials if len(trials) else beside)[:200]
+
+    def narrowings(self, noise: float) -> Iterator[float]:
+        """Yield by what factor each doubling of the window narrows the trial gaps' error bars."""
+        variances = (self._on_grid(self._trials, counts) + noise for counts in HOLE_WINDOWS)
+        for narrow, wide in itertools.pairwise(variances):
+            yield float(np.mean(np.sqrt(narrow / wide)))
+
+    @cached_property
+    def _counts(self) -> dict[int, int]:
+        if self.solver.plan.variance == "local":  # The fit has checked the smallest window.
+            return HOLE_WINDOWS[0]
+        pairs = zip(HOLE_WINDOWS, self.narrowings(self.solver.model.noise), strict=False)
+        return next((counts for counts, factor in pairs if factor < 1.04), HOLE_WINDOWS[-1])
