@@ -15,7 +15,7 @@ from .._plan import thresholds
 from .._tables.observations import Points
 from ..kernels._evaluate import evaluate
 from .nearby import Nearby
-from .neighbourhoods import Neighbourhoods, nested_moments, solved
+from .neighbourhoods import Neighbourhoods, predicted, solved
 from .solver import Solver
 
 
@@ -35,12 +35,12 @@ class NearestSolver(Solver):
 
     def moments(self, points: Points, spread: bool) -> tuple[np.ndarray, np.ndarray | None]:
         """The classifier's means have a column for each class."""
-        job = partial(nested_moments, self.model, counts=[self.count])
+        job = partial(predicted, self.model)
         batches = self._neighbourhoods(points, self.count)
         parts = [local.stacked(job, self.nearby.n_jobs) for _, local in batches]
         mean, variance = map(np.concatenate, zip(*parts, strict=True))
         shape = len(points), *self.nearby.data.values.shape[1:]
-        return mean.reshape(shape), by_row(variance[:, 0], len(points)) if spread else None
+        return mean.reshape(shape), by_row(variance, len(points)) if spread else None
 
     def covariance(self, points: Points) -> np.ndarray:
         """Return the covariance, under the prior, of the errors of the rows' own predictions.

@@ -143,6 +143,25 @@ def nested_moments(
     return means.mT, model.amplitude * remaining(to_host(matrix[:, -1, -1:]), explained)
 
 
+def predicted(model: KernelModel, local: Neighbourhoods) -> tuple[np.ndarray, np.ndarray]:
+    """Return the means (row, target) and variances given all the neighbours.
+
+    A neighbour that lies on the row itself is taken in last, in closed form. With little noise,
+    rounding would otherwise swamp what that leaves, which is all that leaving it out relies on.
+    """
+    xp = namespace(local.inputs)
+    own = xp.astype(xp.all(local.inputs[:, 0, :] == local.inputs[:, -1, :], axis=1), xp.float64)
+    first = local.weights[:, :1] * (1 - own + EMPTY)[:, None]
+    others = replace(local, weights=xp.concat([first, local.weights[:, 1:]], axis=1))
+    means, variance = nested_moments(model, others, [local.weights.shape[1]])
+
+    precisions = own / (model.amplitude * local.noise(model)[:, 0])
+    nearest = to_host(xp.concat([precisions[:, None], local.values[:, 0, :]], axis=1))
+    precision, values = nearest[:, :1], nearest[:, 1:]
+    variance = variance / (1 + variance * precision)
+    return means[:, 0] + variance * precision * (values - means[:, 0]), variance[:, 0]
+
+
 def solved(model: KernelModel, local: Neighbourhoods, matrix: Array) -> tuple[Array, Array]:
     """Return ``C⁻¹c`` and ``C⁻¹y``, for the kernel ``matrix`` without its amplitude."""
     found = _solve_each(model, local, matrix, whole=True)

@@ -256,6 +256,11 @@ def _read_measures(
     kind: Any = max(shares, key=shares.__getitem__)
     if column.kind is None and shares[kind] <= 0.5:
         return None
+    if column.kind is None and kind == "number" and _are_grades(kinds == kind, counts):
+        word = entries[np.argmax(kinds != kind)]
+        message = f"{column.title} is read as labels, since it has {word!r} among its numbers."
+        warnings.warn(f"{message} {column.other_use}", UserWarning, stacklevel=2)
+        return None
     padded = next((e for e in entries if isinstance(e, str) and re.fullmatch(r"0\d{2,}", e)), None)
     if padded and column.kind is None:
         message = f"{column.title} is read as numbers, though {padded!r} looks like a code."
@@ -281,6 +286,12 @@ def _read_measures(
     if column.kind == "date":
         return _in_one_calendar(column, entries, np.array(numbers, dtype=float), first_read)
     return column, np.array(numbers, dtype=float)
+
+
+def _are_grades(numeric: np.ndarray, counts: np.ndarray) -> bool:
+    """Say whether some words are as usual as the few numbers beside them, as in K, 1, 2 and 3."""
+    few = len(counts) ** 2 < counts.sum()
+    return few and not numeric.all() and counts[~numeric].max() > np.median(counts[numeric]) / 2
 
 
 def _in_one_calendar(

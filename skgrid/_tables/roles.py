@@ -220,7 +220,7 @@ def _panel(
     keys = Keys.of_rows(inputs[:, series] if series else np.zeros((len(inputs), 1)))
     twins = keys.examples()[keys.codes]
     others = [j for j in range(len(columns)) if j != time and j not in series and counts[j] > 1]
-    traits = [j for j in others if np.mean(inputs[twins, j] == inputs[:, j]) >= NEARLY_ALL]
+    traits = [j for j in others if _stays_the_same(inputs[:, j], twins)]
     # One number may be a mere index. Two or more locate the series.
     located = sorted(j for j in (*series, *traits) if columns[j].kind == "number")
     return Roles(
@@ -231,3 +231,10 @@ def _panel(
         tuple(located) if len(located) > 1 else (),
         tuple(j for j in others if j not in traits),
     )
+
+
+def _stays_the_same(values: np.ndarray, twins: np.ndarray) -> bool:
+    """Say whether a column is constant within each series, and not just nearly so throughout."""
+    within = np.mean(values[twins] == values)
+    throughout = np.bincount(Keys.of(values).codes).max() / len(values)
+    return bool(within >= NEARLY_ALL and within > throughout)
