@@ -30,6 +30,7 @@ LEAST_NOISE = 1e-6
 """These three are multiples of the mean square of the values."""
 FARTHEST = 10.0
 """In standard deviations of a column past its range, where the doubt of its effect levels off."""
+MOST_ROUGH_LEVERAGE = 0.98
 NEGLIGIBLE = 0.02
 """A term with fewer effective weights than this is dropped."""
 
@@ -194,16 +195,31 @@ class Estimate:
         narrow = np.concatenate([np.vecdot(own, own) for own in moves])
         return sum((variances for _, variances in self.doubts(X)), start=narrow)
 
+    def most_leverage(self, X: np.ndarray, precisions: np.ndarray) -> np.ndarray:
+        """Return a cap for training rows' leverages, which are their variances times precisions.
+
+        A label that occurs once has a leverage of nearly 1 if there is little noise. Beside wide
+        terms the variances are overstated, so only such a term's own is believed that far.
+        """
+        if not self.design.wide:
+            return np.full(len(X), 1 - LEAST_NOISE / VARIANCE_BOUNDS[1])
+        own = [variances * precisions for _, variances in self._wide_doubts(X)]
+        return np.max([np.full(len(X), MOST_ROUGH_LEVERAGE), *own], axis=0)
+
+    def _wide_doubts(self, X: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        design = self.design
+        for number, term in design.wide.items():
+            codes = term.codes(X)
+            own = self.wide[design.owners[design.width :] == number]
+            yield codes, np.append(own, 0.0)[codes]
+
     def doubts(self, X: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield the independent parts of the error that `root` leaves out.
 
         Each numbers the rows that share it, with -1 for the others, and gives their variances.
         """
         design = self.design
-        for number, term in design.wide.items():
-            codes = term.codes(X)
-            own = self.wide[design.owners[design.width :] == number]
-            yield codes, np.append(own, 0.0)[codes]
+        yield from self._wide_doubts(X)
         for term, variance in zip(design.terms, self.variances, strict=True):
             if isinstance(term, Labels) and (codes := term.unseen(X)) is not None:
                 # A few labels that happen to be alike say little of the next.

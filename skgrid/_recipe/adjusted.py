@@ -16,7 +16,6 @@ from .._tables.keys import Keys
 if TYPE_CHECKING:
     from .recipe import Recipe
 
-MOST_LEVERAGE = 0.98
 BLOCK_ENTRIES = 2**22
 
 
@@ -93,23 +92,25 @@ class Adjusted(Posterior):
 
     def _for_holes(self, X: np.ndarray) -> np.ndarray:
         """Return how far the mean might move, if the rows' missing numbers were known."""
-        holes = np.isnan(X)
+        holes = np.isnan(X) & bool(len(self.recipe.examples))  # An older saved model has none.
+        columns = np.flatnonzero(holes.any(axis=0)).tolist()
+        if new := [j for j in columns if j not in self._hole_variances]:
+            self._hole_variances |= dict(zip(new, self._moved_by(new), strict=True))
         variance = np.zeros((len(X), self.n_outputs))
-        for j in np.flatnonzero(holes.any(axis=0)).tolist():
-            if j not in self._hole_variances:
-                self._hole_variances[j] = self._moved_by(j)
+        for j in columns:
             variance[holes[:, j]] += self._hole_variances[j]
         return variance
 
-    def _moved_by(self, column: int) -> np.ndarray:
-        """Return the variance of the change in some training rows' means, as they lose a number."""
+    def _moved_by(self, columns: Sequence[int]) -> Iterator[np.ndarray]:
+        """Yield the variance of the change in some training rows' means, as they lose a number."""
         examples = self.recipe.examples
-        known = examples[~np.isnan(examples[:, column])]
-        if not len(known):
-            return np.zeros(self.n_outputs)
-        blanked = np.where(np.arange(known.shape[1]) == column, np.nan, known)
-        before, after = np.split(self.moments(np.vstack([known, blanked]), False)[0], 2)
-        return np.var(before - after, axis=0) * len(known) / len(examples)
+        places = np.arange(examples.shape[1])
+        blanked = [np.where(places == j, np.nan, examples) for j in columns]
+        means = self.moments(np.vstack([examples, *blanked]), False)[0]
+        before, *afters = np.split(means, len(columns) + 1)
+        for j, after in zip(columns, afters, strict=True):
+            moves = (before - after)[~np.isnan(examples[:, j])]
+            yield np.sum((moves - moves.sum(axis=0) / max(1, len(moves))) ** 2, axis=0) / len(after)
 
     def moments(
         self, X: np.ndarray, spread: bool, include_noise: bool = False
@@ -140,8 +141,12 @@ class Adjusted(Posterior):
         # No value is harder to predict than under a very wide prior.
         least = noise / (noise + 1e3 * np.nanmean(values**2) + 1e-300)
         kept = np.maximum(1 - (variance + joint) / noise, least)
-        first = np.array([effects.noise for effects in self.recipe.effects] or [np.inf])
-        kept_before = 1 - np.minimum(before * weights / first, MOST_LEVERAGE)
+        kept_before = np.ones(kept.shape)
+        pairs = zip(self.estimates, self.recipe.effects, strict=False)
+        for output, (estimate, effects) in enumerate(pairs):
+            precisions = weights[:, output] / effects.noise
+            leverages = before[:, output] * precisions
+            kept_before[:, output] -= np.minimum(leverages, estimate.most_leverage(X, precisions))
         errors = (values - mean - self._added_mean(X)) / (kept * kept_before)
         signal = noise * (1 - kept) / kept + before / kept_before
         return values - errors, signal, self.inner.noise(self.filled(X)) / weights

@@ -12,7 +12,7 @@ from .._tables.table import Table
 from . import candidates
 from .calibration import calibrated, choose_forecast
 from .core import estimated
-from .judge import Judge, Trial, beats
+from .judge import HOPELESS, Judge, Trial, beats
 from .known_errors import with_known_errors
 from .plain import EFFECTS, Plain, choose_plain, warp_name
 from .proposals import proposes_interactions, proposes_methods
@@ -182,7 +182,10 @@ class Search:
             own = entry if own is None or beats(entry.trial.errors, own.trial.errors) else own
             winner = self._better(winner, entry)
         assert own is not None and winner is not None
-        if own.trial.errors.rmse < CLOSE * winner.trial.errors.rmse:
+        rmse = own.trial.errors.rmse
+        # Where a kernel finds next to nothing that the effects miss, its form cannot matter.
+        useful = few or HOPELESS * rmse < plain.errors.rmse
+        if useful and rmse < CLOSE * winner.trial.errors.rmse:
             for variation in method.variations:
                 entry = self._entry(variation, own.trial.recipe, winner.trial)
                 winner = self._better(winner, entry)
