@@ -126,9 +126,14 @@ class TargetMap:
     def _average(
         self, function: Callable[[np.ndarray], np.ndarray], mean: np.ndarray, variance: np.ndarray
     ) -> np.ndarray:
-        """Average a function over the distribution of an error, by quadrature."""
+        """Average a function over the distribution of an error, by quadrature.
+
+        The errors' shape is centred first, since their mean on a few hidden blocks is mostly luck.
+        """
         spread = np.sqrt(variance)
-        rule = (NODES, WEIGHTS) if self.shape is None else (self.shape, SCORE_WEIGHTS)
+        rule = NODES, WEIGHTS
+        if self.shape is not None:
+            rule = self.shape - self.shape @ SCORE_WEIGHTS, SCORE_WEIGHTS
         terms = (
             weight * function(mean + node * spread) for node, weight in zip(*rule, strict=True)
         )

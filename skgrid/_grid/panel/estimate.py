@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import operator
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -22,7 +23,24 @@ WHITE_SHARE = 0.7
 """The share of what cannot be predicted at the flattest frequencies that counts as white noise."""
 
 
-def estimate_spectrum(x: np.ndarray, layout: Layout, kernel: np.ndarray) -> CrossSpectrum:
+@dataclass(frozen=True)
+class Bands:
+    """A cross-spectrum as ``g(f) · Cᵦ``, the form in which estimates can be averaged."""
+
+    edges: np.ndarray
+    matrices: np.ndarray
+    power: np.ndarray
+    periodic: np.ndarray
+    """The share of the power that repeats."""
+
+    def towards(self, other: Bands, share: float) -> Bands:
+        """Return the average in which the ``other`` has a share."""
+        ours = self.matrices, self.power, self.periodic
+        theirs = other.matrices, other.power, other.periodic
+        return Bands(self.edges, *(a + share * (b - a) for a, b in zip(ours, theirs, strict=True)))
+
+
+def estimate_bands(x: np.ndarray, layout: Layout, kernel: np.ndarray) -> Bands:
     """Estimate ``g(f) · Cᵦ`` from complete, standardised series.
 
     ``g`` is their common power. ``Cᵦ`` is shrunk toward the bands beside it, those toward all
@@ -47,7 +65,7 @@ def estimate_spectrum(x: np.ndarray, layout: Layout, kernel: np.ndarray) -> Cros
         return (by_cross_validation(own, target) + by_evidence(own, target)[0]) / 2
 
     matrices = np.array(in_threads(band, range(len(edges) - 1), _jobs(len(x))))
-    return _diagonalised(matrices, edges, power, periodic)
+    return Bands(edges, matrices, power, periodic)
 
 
 def _jobs(n_series: int) -> int | None:
@@ -82,20 +100,19 @@ def _common_power(waves: np.ndarray, layout: Layout) -> tuple[np.ndarray, np.nda
     return common, np.where(harmonic, 1 - smooth / common, 0.0)
 
 
-def _diagonalised(
-    matrices: np.ndarray, edges: np.ndarray, power: np.ndarray, periodic: np.ndarray
-) -> CrossSpectrum:
+def diagonalised(estimate: Bands) -> CrossSpectrum:
     """Choose the white noise, and write each band in the basis that makes that the identity."""
+    edges, matrices, power = estimate.edges, estimate.matrices, estimate.power
     typical = np.array([np.median(power[slice(*ends)]) for ends in itertools.pairwise(edges)])
     inverses = in_threads(np.linalg.inv, list(matrices), _jobs(matrices.shape[1]))
     unpredictable = typical[:, None] / np.einsum("bii->bi", inverses).real
     noise = WHITE_SHARE * unpredictable.min(axis=0)
     sizes = np.sqrt(noise)
-    matrices /= np.outer(sizes, sizes)
+    matrices = matrices / np.outer(sizes, sizes)
     # The first and last coefficients of a real FFT are real, and so get real bands of their own.
     edges = np.r_[0, 1, edges[1:-1], edges[-1] - 1, edges[-1]]
     bands = [np.diag(np.diag(matrices[0].real)), *matrices, matrices[-1].real]
     strengths, vectors = zip(*in_threads(np.linalg.eigh, bands, _jobs(len(noise))), strict=True)
     values = np.repeat(np.transpose(strengths), np.diff(edges), axis=1) * power
     bases = np.conj(vectors).mT / sizes
-    return CrossSpectrum(edges, bases, np.maximum(values, 1.001), periodic, noise)
+    return CrossSpectrum(edges, bases, np.maximum(values, 1.001), estimate.periodic, noise)

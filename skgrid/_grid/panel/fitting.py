@@ -21,12 +21,15 @@ from ..data.grid import Grid
 from ..learning.parts import FIRST_CELLS, window
 from ..learning.quick import trial_fit
 from .data import Layout, Panel
+from .estimate import diagonalised
 from .learning import Chain
 from .new_series import SiteKernels, series_correlations
 from .solver import PanelModel
 
 ROUNDS = 18
 QUICK_ROUNDS = 5
+N_RUNS = 3
+"""The rounds fall into so many runs. The model is the mean of the last."""
 
 
 def learn_panel(
@@ -53,12 +56,13 @@ def learn_panel(
         one_blas_thread(),
     ):
         chain = Chain(Panel.of(grid, layout), kernel, plan)
-        for some in np.array_split(range(n_rounds), -(-n_rounds // 6)):
-            chain.run(len(some), bar.update)
+        for some in np.array_split(range(n_rounds), N_RUNS):
+            last_run = chain.run(len(some), bar.update)
+        spectrum = diagonalised(last_run)
     x = chain.x[:, : layout.n_steps].astype(float)
     levels = chain.baseline.levels + chain.baseline.scales * x.mean(axis=1)
     sites = SiteKernels.learn(series, coordinates, levels, x)
-    return PanelModel(layout, chain.baseline, chain.spectrum, product, sites)
+    return PanelModel(layout, chain.baseline, spectrum, product, sites)
 
 
 def _as_one_output(model: GridModel, grid: Grid) -> tuple[GridModel, Grid]:

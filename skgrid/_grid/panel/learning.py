@@ -11,7 +11,7 @@ from ..._linalg.backend import Array, to_host
 from ..._linalg.sparse import sum_by_index
 from ..._plan.plan import Plan
 from .data import Panel
-from .estimate import estimate_spectrum
+from .estimate import Bands, diagonalised, estimate_bands
 from .gaps import PanelGaps
 from .model import Baseline, centred
 from .preconditioner import TwoLevels
@@ -36,19 +36,23 @@ class Chain:
         self.rng = np.random.default_rng(plan.seed)
         self.baseline = _first_baseline(panel)
         self.x = _first_fill(self.baseline.standardised(panel), panel, self.rng)
-        self.spectrum = estimate_spectrum(self.x, panel.layout, kernel)
+        self.bands = estimate_bands(self.x, panel.layout, kernel)
         self.preconditioner: TwoLevels | None = None
 
-    def run(self, n_rounds: int, on_round: Callable[[], object]) -> None:
+    def run(self, n_rounds: int, on_round: Callable[[], object]) -> Bands:
+        """Return the mean of these rounds' estimates, each of which has the luck of one draw."""
         self.preconditioner = None  # One serves a whole run, since the model moves slowly.
-        for _ in range(n_rounds):
+        mean = self.bands
+        for number in range(1, n_rounds + 1):
             self._draw()
-            self.spectrum = estimate_spectrum(self.x, self.panel.layout, self.kernel)
+            self.bands = estimate_bands(self.x, self.panel.layout, self.kernel)
+            mean = mean.towards(self.bands, 1 / number)
             on_round()
+        return mean
 
     def _problem(self) -> tuple[PanelGaps, Array, Array]:
         """Return the gaps, the known values, and how far the current draw is from those."""
-        gaps = PanelGaps(self.spectrum, self.panel, self.backend, self.preconditioner)
+        gaps = PanelGaps(diagonalised(self.bands), self.panel, self.backend, self.preconditioner)
         self.preconditioner = gaps.preconditioner
         known = self.backend.array(self.baseline.standardised(self.panel)[None])
         return gaps, known, gaps.selection.gather(self.backend.array(self.x[None]) - known)
