@@ -213,13 +213,17 @@ class Estimate:
             own = self.wide[design.owners[design.width :] == number]
             yield codes, np.append(own, 0.0)[codes]
 
-    def doubts(self, X: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def doubts(self, X: np.ndarray, beyond: float = 1.0) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield the independent parts of the error that `root` leaves out.
 
         Each numbers the rows that share it, with -1 for the others, and gives their variances.
+        Those of new labels, and of numbers past the data, are multiplied by ``beyond``.
         """
-        design = self.design
         yield from self._wide_doubts(X)
+        yield from ((codes, beyond * variances) for codes, variances in self._doubts_beyond(X))
+
+    def _doubts_beyond(self, X: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        design = self.design
         for term, variance in zip(design.terms, self.variances, strict=True):
             if isinstance(term, Labels) and (codes := term.unseen(X)) is not None:
                 # A few labels that happen to be alike say little of the next.

@@ -83,8 +83,10 @@ class Adjusted(Posterior):
 
     def _doubts(self, X: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         """Yield independent errors: the output, and the two parts of `Estimate.doubts`."""
+        # Small errors among the data say nothing of rows beyond it, so those are never narrowed.
+        beyond = 1 / min(self.recipe.widening, 1.0)
         for output, estimate in enumerate(self.estimates):
-            yield from ((output, *doubt) for doubt in estimate.doubts(X))
+            yield from ((output, *doubt) for doubt in estimate.doubts(X, beyond))
         if self.trend is not None and (unseen := self.trend.unseen_variance(X)).any():
             labelled = [column for column, _ in self.trend.basis.label_effects()]
             codes = Keys.of_rows(np.minimum(X[:, labelled], 0)).codes

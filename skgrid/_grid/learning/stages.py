@@ -65,10 +65,12 @@ def _stage(model: GridModel, parts: Parts, plan_of: Callable[[Grid], Plan]) -> S
     work = sum(part.size + max(part.shape) ** 2 / 100 for part in iterative)
     # Less than this is lost in the sampling.
     least = 0.005 * len(model.theta) * any(part.n_uncertain for part in iterative)
+    # Many parameters go on finding small gains in the noise.
+    overfitting = 1e-4 * len(model.theta) ** 2
     return Stage(
         _objective(parts, plan_of),
         count,
-        min_gain=max(min(1e-7 * count, 1e-3) * count, 5e-3, least),
+        min_gain=max(min(1e-7 * count, 1e-3) * count, 5e-3, least, overfitting),
         carry=work > thresholds.CARRY_FROM_CELLS,
         small=all(part.is_small for part in parts),
     )
