@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any, Self
 
 import numpy as np
@@ -208,6 +209,9 @@ class GridSliceDisplay:
         """
         chosen = varying_columns(X, columns, 2, "columns")
         (down, rows), (across, places) = (np.unique(x, return_inverse=True) for _, x in chosen)
+        if len(down) * len(across) > 20 * len(rows):
+            message = "These rows are scattered, so most of each panel is blank."
+            warnings.warn(f"{message} Pass the rows of a mesh.", UserWarning, stacklevel=2)
         panels = np.full((3, len(down), len(across)), np.nan)
         mean, std, truth = _predict(Predictive(estimator, X), y, output)
         panels[:, rows, places] = truth, mean, std

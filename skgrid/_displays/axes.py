@@ -19,6 +19,14 @@ def subplots(**arguments: Any) -> Any:
     return plt.subplots(layout="constrained", **arguments)[1]
 
 
+def few_ticks(x: np.ndarray) -> Any:
+    """Return a locator whose labels fit under a narrow panel."""
+    from matplotlib.dates import AutoDateLocator
+    from matplotlib.ticker import MaxNLocator
+
+    return AutoDateLocator(minticks=2, maxticks=6) if x.dtype.kind == "M" else MaxNLocator(4)
+
+
 def label_axes(ax: Any, xlabel: str, ylabel: str, x: np.ndarray) -> None:
     """Label the axes. Names come from users' data, so a dollar sign must not start a formula."""
     from matplotlib.dates import ConciseDateFormatter

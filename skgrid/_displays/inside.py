@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._base.predictive import Predictive
 from .._tables.columns import Column, as_given
-from .axes import label_axes, subplots, varying_columns
+from .axes import few_ticks, label_axes, subplots, varying_columns
 
 MOST_PANELS = 9
 MOST_LABELS = 20
@@ -152,6 +152,8 @@ class ComponentsDisplay:
 class EffectsDisplay:
     """Each column's additive effect, largest first, with a band of two standard deviations.
 
+    A column of labels shows the 20 that account for most of its effect.
+
     Parameters
     ----------
     effects : dict of (x, effect, std)
@@ -205,9 +207,10 @@ class EffectsDisplay:
         largest = [j for j in np.argsort(-sizes)[:MOST_PANELS] if sizes[j] > sizes.max() / 20]
         effects = {}
         for j in largest if columns is None else schema.positions(columns, "columns"):
-            rows = _rows_to_show(schema.columns[j], inputs[:, j], found[j, 0])
-            x = as_given(schema.columns[j], inputs[rows, j])
-            effects[str(schema.columns[j].name)] = (x, found[j, 0, rows], found[j, 1, rows])
+            column = schema.columns[j]
+            rows = _rows_to_show(column, inputs[:, j], found[j, 0])
+            x = as_given(column, inputs[rows, j])
+            effects[str(column.name)] = (x, found[j, 0, rows], found[j, 1, rows])
         power = getattr(model, "warp_", None)
         unit = "y" if power is None else "log y" if power in ("log", 0) else "warped y"
         unit = "log odds" if hasattr(model, "classes_") else unit
@@ -233,6 +236,7 @@ class EffectsDisplay:
             else:
                 ax.fill_between(x, effect - 2 * std, effect + 2 * std, alpha=0.3, linewidth=0)
                 ax.plot(x, effect)
+                ax.xaxis.set_major_locator(few_ticks(x))
             ax.axhline(0, color="k", linewidth=0.5)
             label_axes(ax, name, self.ylabel * (k % width == 0), x)
         self.figure_ = axes[0].figure
@@ -240,10 +244,11 @@ class EffectsDisplay:
 
 
 def _rows_to_show(column: Column, values: np.ndarray, effect: np.ndarray) -> np.ndarray:
-    """Return a row for each value, in order. The commonest labels go by their effect."""
+    """Return a row for each value, in order. Labels go by their effect, and the largest stay."""
     distinct, rows, counts = np.unique(values, return_index=True, return_counts=True)
     if column.kind != "label":
         return rows[~np.isnan(distinct)]
     known = distinct >= 0
-    rows = rows[known][np.argsort(-counts[known], kind="stable")[:MOST_LABELS]]
+    shares = (counts * effect[rows] ** 2)[known]
+    rows = rows[known][np.argsort(-shares, kind="stable")[:MOST_LABELS]]
     return rows[np.argsort(effect[rows])]

@@ -19,8 +19,6 @@ PART_DOUBT = 0.12
 def calibrated(recipe: Recipe, judge: Judge, trial: Trial, plain: Trial, n_rows: int) -> Recipe:
     """Return the winner's recipe with the error bars that its ``trial`` calls for."""
     errors = trial.errors
-    if all(not name.startswith(trial.name) for name, _, _ in judge.tried):
-        judge.start_with(trial)
     partial = not judge.whole and judge.lattice is not None
     widening = errors.widening(PART_DOUBT * partial)
     widening = widening if recipe.core.may_narrow else max(widening, 1.0)

@@ -56,6 +56,8 @@ class Entry:
     method: Method | None = None
     rough: bool = False
     """Whether that method is still to learn from all the rows."""
+    judged: bool = True
+    """False for a method with no rival, whose trial is still that of the plain model."""
 
 
 class Search:
@@ -67,6 +69,8 @@ class Search:
         self.usual_noise = usual_noise
         self.methods = request.methods(table)
         self.judge = self._judge(self._most_rows)
+        self.tried_with_effects = False
+        self.few_rows = len(table.values) <= thresholds.ALWAYS_TRIED_UP_TO
         few_outputs = table.n_outputs <= thresholds.MOST_SHARED_OUTPUTS
         # A shared core fits each output alone, so one that lacks rows could borrow nothing.
         alike = table.roles.clock or len(table.values) > 0.9 * table.n_outputs * len(table.inputs)
@@ -158,23 +162,12 @@ class Search:
 
     def _try(self, method: Method, plain: Trial, winner: Entry | None, alone: bool) -> Entry:
         """Try a method alone, after the effects, and in its other forms."""
-        wanted = self.request.wants_effects
-        bare = replace(plain.recipe, effects=())
-        beside = replace(bare, effects=candidates.effects_beside(plain.recipe, method))
-        bases = [bare, beside] if wanted and method.covariates else [bare]
-        small = self.judge.whole and len(self.table.values) <= thresholds.MOST_ROWS_FOR_AUTO_EXACT
-        # Interactions are a kernel after the effects already. The series' own course is not.
-        few = len(self.table.values) <= thresholds.ALWAYS_TRIED_UP_TO
-        covered = winner is not None and self.shares and not (self.follows_clock and few)
-        small &= self.table.n_outputs <= thresholds.MOST_SHARED_OUTPUTS
-        if method.covariates and method.memorises and winner is not None:
-            bases = [beside if winner.trial.recipe.effects else bare]
-        if wanted and small and not (method.covariates or method.memorises or covered):
-            bases.append(beside)
+        bases = self._bases(method, plain.recipe, winner)
         lone = winner is None and alone and len(bases) == 1
         if lone and self._is_rough(method) and not (method.variations or method.memorises):
             # With no rival there is no trial, only the check of the final model.
-            return Entry(Trial(method.name, bases[0], None, None), method, True)  # type: ignore[arg-type]
+            waiting = Trial(method.name, bases[0], plain.errors, None)
+            return Entry(waiting, method, rough=True, judged=False)
         own = None
         for base in bases:
             lender = plain if self._is_judged_again(method) else None
@@ -184,12 +177,27 @@ class Search:
         assert own is not None and winner is not None
         rmse = own.trial.errors.rmse
         # Where a kernel finds next to nothing that the effects miss, its form cannot matter.
-        useful = few or HOPELESS * rmse < plain.errors.rmse
+        useful = self.few_rows or HOPELESS * rmse < plain.errors.rmse
         if useful and rmse < CLOSE * winner.trial.errors.rmse:
             for variation in method.variations:
                 entry = self._entry(variation, own.trial.recipe, winner.trial)
                 winner = self._better(winner, entry)
         return winner
+
+    def _bases(self, method: Method, plain: Recipe, holder: Entry | None) -> list[Recipe]:
+        """Return what a method is tried on top of: no effects, the effects, or each in turn."""
+        bare = replace(plain, effects=())
+        beside = replace(plain, effects=candidates.effects_beside(plain, method))
+        if not self.request.wants_effects:
+            return [bare]
+        if method.memorises and holder is not None:
+            return [beside if method.covariates and holder.trial.recipe.effects else bare]
+        # Interactions are a kernel after the effects already. The series' own course is not.
+        if holder is not None and self.shares:
+            return [bare, beside] if self.follows_clock and self.few_rows else [bare]
+        small = self.judge.whole and len(self.table.values) <= thresholds.MOST_ROWS_FOR_AUTO_EXACT
+        small &= self.table.n_outputs <= thresholds.MOST_SHARED_OUTPUTS and not method.memorises
+        return [bare, beside] if method.covariates or small else [bare]
 
     def _entry(self, method: Method, base: Recipe, rival: Trial | None = None) -> Entry:
         judge = self.judge
@@ -197,6 +205,7 @@ class Search:
         table = judge.splits[0].visible if unseen else judge.table
         recipe = candidates.with_method(table, base, method, self.request, quick=True)
         name = (WITH_EFFECTS if base.effects else "lines and " * bool(recipe.trend)) + method.name
+        self.tried_with_effects |= bool(base.effects)
         rough = self._is_rough(method)
         means_only = self._is_judged_again(method)
         trial = judge.trial(name, recipe, unseen, rival=rival, rough=means_only)
@@ -244,9 +253,8 @@ class Search:
             return winner
         if not forced and method is not None and method.even_noise:
             return winner
-        if winner.trial.errors is None:
-            assert method is not None
-            winner = self._entry(method, winner.trial.recipe)
+        if method is not None and not winner.judged:
+            winner = self._better(None, self._entry(method, winner.trial.recipe))
         trial = winner.trial
         errors = trial.errors
         # Where errors are mostly the signal's, they show a rougher function, and not more noise.
@@ -269,11 +277,12 @@ class Search:
         """Learn the winner's method on all the rows, and judge it again if it may be."""
         trial, method = winner.trial, winner.method
         assert method is not None
-        start = None if trial.errors is None else trial.recipe.core
+        start = trial.recipe.core if winner.judged else None
         recipe = candidates.with_method(self.table, trial.recipe, method, self.request, start)
         if method.memorises:
             return replace(trial, recipe=recipe, fit=None)
-        return self.judge.trial(trial.name, recipe, n_learned=len(self.table.values))
+        trial = self.judge.trial(trial.name, recipe, n_learned=len(self.table.values))
+        return trial if winner.judged else self.judge.start_with(trial)
 
     def _on_all_rows(self, winner: Entry) -> tuple[Trial, Fit]:
         """Finish learning the winner. Return the trial that is to calibrate it, and its fit."""
@@ -285,13 +294,12 @@ class Search:
     def _lacks_effects(self, final: Trial, plain: Trial) -> bool:
         """Say whether a kernel that had no rival has lost to the effects alone."""
         bare = self.request.wants_effects and not (final.recipe.effects or final.recipe.trend)
-        untried = not any(name.startswith(WITH_EFFECTS) for name, _, _ in self.judge.tried)
-        return bare and untried and not final.unseen and beats(plain.errors, final.errors)
+        untried = not (self.tried_with_effects or final.unseen)
+        return bare and untried and beats(plain.errors, final.errors)
 
     def _after_effects(
         self, method: Method, plain: Trial, holder: Trial, fit: Fit
     ) -> tuple[Trial, Fit]:
-        self.judge.start_with(holder)
         recipe = candidates.with_method(self.table, plain.recipe, method, self.request)
         trial = self.judge.trial(
             WITH_EFFECTS + method.name, recipe, n_learned=len(self.table.values)

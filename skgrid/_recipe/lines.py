@@ -29,7 +29,7 @@ def solver_line(plan: Plan, converged: bool, detail: str = "") -> str:
 
 def length_scale_lines(kernel: Kernel, columns: Sequence[Column]) -> Iterator[str]:
     for column, scales in zip(columns, length_scales(kernel, len(columns)), strict=True):
-        if scales:
+        if scales and not column.key:
             unit = " days" if column.kind in ("date", "duration") else ""
             yield f"  length scale of {column.name}: {listed(scales)}{unit}"
     for part, own, lengths in mapped_parts(kernel, len(columns)):

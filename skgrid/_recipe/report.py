@@ -95,7 +95,7 @@ def _holdout_lines(holdout: Holdout, recipe: Recipe) -> Iterator[str]:
         f"  95% intervals cover {holdout.coverage:.1%}, with error bars times "
         f"{np.sqrt(recipe.widening):.2f}{shaped}"
     )
-    yield "  of these, a later one had to be clearly better in its errors and its intervals:"
+    yield "  candidates, each of which had to beat the best so far in errors and in intervals:"
     chosen = max(k for k, (_, _, taken) in enumerate(holdout.tried) if taken)
     for number, (name, rmse, _) in enumerate(holdout.tried):
         yield f"    {'chose' if number == chosen else 'tried'} {name}: RMSE {rmse:.4g}"

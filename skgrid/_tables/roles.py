@@ -221,8 +221,9 @@ def _panel(
     twins = keys.examples()[keys.codes]
     others = [j for j in range(len(columns)) if j != time and j not in series and counts[j] > 1]
     traits = [j for j in others if _stays_the_same(inputs[:, j], twins)]
-    # One number may be a mere index. Two or more locate the series.
-    located = sorted(j for j in (*series, *traits) if columns[j].kind == "number")
+    # One number may be a mere index, and one that many series share is a class. Two others locate.
+    own = [j for j in traits if 2 * counts[j] > keys.count]
+    located = sorted(j for j in (*series, *own) if columns[j].kind == "number")
     return Roles(
         time,
         True,

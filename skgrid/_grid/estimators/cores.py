@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
@@ -94,9 +95,13 @@ class GridCore(Core):
         grid = solution.data
         model = self.product
         n_observed = self._n_observed(solution)
+        shape = grid.shape
+        if self.joint:  # Its one factor has only the cells that were observed.
+            shape = (*(len(np.unique(column)) for column in grid.levels[0].T), *shape[1:])
+        n_cells = math.prod(shape)
         yield (
-            f"Grid: {' × '.join(f'{size:,}' for size in grid.shape)} = {grid.size:,} cells, "
-            f"{n_observed:,} observed, {1 - n_observed / grid.size:.1%} gaps"
+            f"Grid: {' × '.join(f'{size:,}' for size in shape)} = {n_cells:,} cells, "
+            f"{n_observed:,} observed, {1 - n_observed / n_cells:.1%} gaps"
         )
         yield solver_line(solution.plan, self.converged and solution.converged)
         for axis, factor in enumerate(grid.factors):
