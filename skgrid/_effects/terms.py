@@ -117,6 +117,13 @@ def root_of(covariance: np.ndarray, least: float = 1e-7) -> np.ndarray:
     return vectors[:, kept] * np.sqrt(strengths[kept])
 
 
+def _indicators(codes: np.ndarray, count: int) -> np.ndarray:
+    """Return a row for each code, with a 1 in its place. A code of -1 has none."""
+    rows = np.zeros((len(codes), count))
+    rows[np.arange(len(codes)), codes] = codes >= 0
+    return rows
+
+
 @dataclass(frozen=True)
 class Hole(Term):
     """What it says of a row that its number is missing."""
@@ -152,7 +159,7 @@ class Labels(Term):
         return np.where(self.levels[places, 0] == values, places, -1)
 
     def __call__(self, X: np.ndarray) -> np.ndarray:
-        return (self.codes(X)[:, None] == np.arange(len(self.levels))).astype(float)
+        return _indicators(self.codes(X), len(self.levels))
 
     def extended(self, X: np.ndarray) -> Self:
         return replace(self, levels=distinct_rows(self._rows(X))[0])
@@ -218,7 +225,7 @@ class Days(Term):
         dates = np.clip(days, -1e9, 1e9).astype("datetime64[D]")
         months = dates.astype("datetime64[M]")
         slots = 31 * (months.astype(int) % 12) + (dates - months).astype(int)
-        return (slots[:, None] == np.arange(12 * 31)).astype(float)
+        return _indicators(slots, 12 * 31)
 
 
 @dataclass(frozen=True)
