@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
 from .._tables.columns import Column
 from .._tables.observations import Observations
-from .terms import Curve, Hole, Labels, Line, Term, root_of
+from .terms import MOST_DENSE_LABELS, Curve, Hole, Labels, Line, Term, root_of
 
 KNOT_BOUNDS = (6, 40)
 MOST_WEIGHTS = 700
@@ -40,7 +41,19 @@ def terms_of_columns(
         terms += [Hole(j)] * (len(known) < len(X))
         if np.ptp(known):
             terms += [line_of(j, known, bounded=j != time), *curves_of(j, known, n_knots)]
-    return terms
+    return _with_room_for_labels(terms)
+
+
+def _with_room_for_labels(terms: list[Term]) -> list[Term]:
+    """Let the columns of labels share the room of one, and give it to those with the fewest."""
+    labels = [term for term in terms if isinstance(term, Labels)]
+    room = MOST_DENSE_LABELS
+    left_over: dict[int, Term] = {}
+    for term in sorted(labels, key=lambda term: len(term.levels)):
+        room -= len(term.levels)
+        if room < 0:
+            left_over[term.column] = replace(term, crowded_out=True)
+    return [left_over.get(term.column, term) for term in terms]
 
 
 def _varies(values: np.ndarray) -> bool:

@@ -138,6 +138,8 @@ class Labels(Term):
 
     columns: tuple[int, ...]
     levels: np.ndarray
+    crowded_out: bool = False
+    """Whether other columns' labels have taken all the room there is to write them out."""
 
     @classmethod
     def of(cls, columns: tuple[int, ...], X: np.ndarray) -> Self:
@@ -145,7 +147,7 @@ class Labels(Term):
 
     @property
     def is_wide(self) -> bool:
-        return len(self.levels) > MOST_DENSE_LABELS
+        return self.crowded_out or len(self.levels) > MOST_DENSE_LABELS
 
     def _rows(self, X: np.ndarray) -> np.ndarray:
         return np.nan_to_num(X[:, self.columns], nan=np.inf, posinf=np.inf)

@@ -118,7 +118,7 @@ class Search:
         shared = None
         # Only a kernel on their places can carry the series to a new site.
         if self.shares and not (table.roles.places and table.roles.series):
-            shared = Entry(plain.series or plain.effects)
+            shared = Entry(plain.best)
             if proposes_interactions(table, judge):
                 recipe = candidates.with_interactions(
                     judge.table, plain.effects.recipe, self.request

@@ -61,7 +61,7 @@ class Lattice:
     def shape(self) -> tuple[int, ...]:
         return tuple(int(cells.max()) + 1 for cells in self.cells)
 
-    @property
+    @cached_property
     def is_crowded(self) -> bool:
         """Whether many observations share a cell, as a day's sales do their date."""
         return Keys.of_rows(np.column_stack(self.cells)).count < 0.9 * len(self.cells[0])
@@ -150,6 +150,8 @@ class Lattice:
         with places are then hidden whole, since what is missing from their table is other sites.
         """
         count = len(self.cells[0])
+        if self.clock and self.is_crowded:  # A new row is one more on a date that has others.
+            return (rng.random(len(table.inputs)) < HIDDEN_SHARE)[table.rows]
         hidden = self._under_moved_gaps(rng)
         if (
             self.gaps is not None

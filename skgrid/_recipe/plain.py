@@ -25,6 +25,11 @@ class Plain:
     """Along a clock, the effects with each series' own course."""
     on_root: tuple[Recipe, Trial] | None = None
     """The same two under the square root, if the logarithm won."""
+    series_won: bool = True
+
+    @property
+    def best(self) -> Trial:
+        return self.series if self.series is not None and self.series_won else self.effects
 
 
 def choose_plain(
@@ -34,9 +39,17 @@ def choose_plain(
     outlines = [candidates.outline(table, own, request) for own in proposed_maps(table, request)]
     outlines = [replace(recipe, usual_noise=usual_noise) for recipe in outlines]
     plains = candidates.plain_recipes(judge.table, outlines, request)
-    if follows_clock:
+    crowded = judge.lattice is not None and judge.lattice.is_crowded
+    if follows_clock and not crowded:
         return _with_series(judge, plains, request)
-    return Plain(_best(judge, [judge.trial(EFFECTS + warp_name(own), own) for own in plains]))
+    best = _best(judge, [judge.trial(EFFECTS + warp_name(own), own) for own in plains])
+    if not follows_clock:
+        return Plain(best)
+    # Many rows to a date are an ordinary table, in which the effects do most of the work.
+    series = judge.trial(
+        AFTER_EFFECTS, candidates.with_series(judge.table, best.recipe, request, first=True)
+    )
+    return Plain(best, series, series_won=judge.better(best, series) is series)
 
 
 def _with_series(judge: Judge, plains: list[Recipe], request: Request) -> Plain:

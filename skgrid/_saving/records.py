@@ -132,7 +132,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "line": (terms.Line, "column centre spread low high"),
     "curve": (terms.Curve, "column centre spread knots table"),
     "hole": (terms.Hole, "column"),
-    "label_term": (terms.Labels, "column columns levels"),
+    "label_term": (terms.Labels, "column columns levels crowded_out"),
     "scored": (terms.Scored, "column coding scores"),
     "cycle": (terms.Cycle, "column period dated zone"),
     "waves": (terms.Waves, "column cycle harmonics sizes"),
