@@ -93,18 +93,21 @@ def _without_amplitude(kernel: Kernel) -> tuple[float, Kernel]:
     return 1.0, kernel
 
 
-def faster_engine(kernel: Kernel, rows: Array, n_jobs: int | None) -> str:
-    """Time both engines on part of the matrix, if KeOps is there and the job is large enough."""
+def faster_engine(kernel: Kernel, rows: Array, n_jobs: int | None, n_vectors: int = 1) -> str:
+    """Time both engines on part of the matrix, if KeOps is there and the job is large enough.
+
+    They are given the job's own number of vectors, since on a CPU only tiles take many for free.
+    """
     if rows.shape[0] < thresholds.RACE_FROM_ROWS:
         return "tiles"
     some = rows[: min(5000, rows.shape[0]), :]
-    ones = Backend.of(rows).ones(1, some.shape[0])
+    ones = Backend.of(rows).ones(n_vectors, some.shape[0])
     trial = LazyKernel(kernel, some, some, n_jobs=n_jobs)
     seconds = {}
     try:
         if not keops_suits(kernel, rows):
             return "tiles"
-        for engine in ("keops", "keops", "tiles"):  # The first run compiles.
+        for engine in ("keops", "keops", "tiles", "tiles"):  # The first run of each compiles.
             start = perf_counter()
             total(replace(trial, engine=engine) @ ones)  # A sum waits for the device.
             seconds[engine] = perf_counter() - start

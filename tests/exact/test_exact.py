@@ -113,7 +113,8 @@ def test_auto_leaves_the_dense_engine_when_it_must(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("clock", "engine"), [([0, 9, 0, 1, 0, 2], "keops"), ([0, 1, 0, 2, 0, 1], "tiles")]
+    ("clock", "engine"),
+    [([0, 9, 0, 1, 0, 9, 0, 2], "keops"), ([0, 1, 0, 2, 0, 9, 0, 1], "tiles")],
 )
 @pytest.mark.slow
 def test_auto_takes_the_faster_engine_without_counting_compilation(clock, engine, monkeypatch):

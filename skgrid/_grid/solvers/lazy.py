@@ -15,15 +15,17 @@ from ...kernels import Nugget
 from ...kernels._keops import keops_suits
 from ...kernels._lazy import LazyKernel, faster_engine
 from .matrix_free import MatrixFreeSolver
+from .smooth_part import SmoothPart
 
 
 class LazySolver(MatrixFreeSolver):
-    """Ignore the gaps, as Lin et al. do, and precondition by anchors and neighbours."""
+    """Ignore the gaps, as Lin et al. do, and precondition by the smooth part or neighbours."""
 
     @cached_property
     def engine(self) -> str:
         kernel = self.model.kernels[self.axis]
-        return faster_engine(kernel, self.matrices.levels[self.axis], None)
+        n_vectors = self.grid.size // self.grid.shape[self.axis]
+        return faster_engine(kernel, self.matrices.levels[self.axis], None, n_vectors)
 
     def factor(self, kernel: Kernel, rows: np.ndarray | None = None) -> Operator:
         own = self.matrices.levels[self.axis]
@@ -32,8 +34,12 @@ class LazySolver(MatrixFreeSolver):
         engine = self.engine if self.engine == "tiles" or keops_suits(kernel, own) else "tiles"
         return LazyKernel(kernel, own if rows is None else self.backend.array(rows), own, engine)
 
+    @cached_property
+    def _smooth_part(self) -> SmoothPart | None:
+        return SmoothPart.of(self)
+
     def _guides(self, backend: Backend) -> tuple[Operator, Operator | None]:
-        return self.preconditioner, None
+        return self._smooth_part or self.preconditioner, None
 
 
 def _matching(rows: np.ndarray | None, levels: np.ndarray, batch: Array) -> Array:
