@@ -37,13 +37,26 @@ class Sensitivities:
     """In the logarithm of a factor on ``I``."""
 
 
+def whitener_of(matrix: Array) -> Array:
+    """Return the inverse of the Cholesky factor, by halves, so that the work is products.
+
+    NumPy factorises in double precision and at a tenth of a product's speed. A device does not.
+    """
+    if not isinstance(matrix, np.ndarray) or len(matrix) <= 64:
+        return invert_lower(cholesky(matrix))
+    half = len(matrix) // 2
+    top = whitener_of(matrix[:half, :half])
+    below = matrix[half:, :half] @ top.T
+    bottom = whitener_of(matrix[half:, half:] - below @ below.T)
+    return np.block([[top, np.zeros_like(below.T)], [-bottom @ (below @ top), bottom]])
+
+
 def exact_sensitivities(weights: Array, kernel: Array, y: Array) -> Sensitivities:
     """With ``Φ = W chol(K)`` this is linear regression. It raises ``LinAlgError`` on failure."""
     xp = Backend.of(y).xp
     root = cholesky(kernel)
     gram = weights.mT @ weights
-    inner = cholesky(add_diagonal(root.mT @ (gram @ root), 1.0, overwrite=True))
-    whitener = invert_lower(inner)
+    whitener = whitener_of(add_diagonal(root.mT @ (gram @ root), 1.0, overwrite=True))
     half = whitener @ root.mT  # Its square is the posterior covariance at the points.
     mean = (half @ (y @ weights)) @ half
     alpha = y - weights @ mean
@@ -53,7 +66,7 @@ def exact_sensitivities(weights: Array, kernel: Array, y: Array) -> Sensitivitie
     by_kernel += at_points[:, None] * at_points
     by_weights = alpha[:, None] * mean - weights @ (half.mT @ half)
     trace = y.shape[0] - kernel.shape[0] + total(xp.vecdot(whitener, whitener))
-    value = -(total(alpha * y) + log_determinant(inner)) / 2
+    value = (log_determinant(whitener) - total(alpha * y)) / 2
     return Sensitivities(value, by_kernel / 2, by_weights, (total(alpha * alpha) - trace) / 2)
 
 
