@@ -224,7 +224,7 @@ def recalibrated(
         for j, (digest, part) in enumerate(zip(digests, data.by_output(), strict=True)):
             gp = SoftSolver(model, digest, j, backend)
             level = gp.left_out_squares(
-                part.subset(np.arange(0, len(part), 1 + len(part) // 20_000))
+                part.subset(np.arange(0, len(part), 1 + len(part) // 8_000))
             ).mean()
             if held is not None and np.count_nonzero(held.outputs == j) > 10:
                 squares = gp.left_out_squares(held.subset(held.outputs == j))

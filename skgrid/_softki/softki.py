@@ -362,11 +362,15 @@ class SoftKIGP(Regressor):
         held: Observations | None,
     ) -> SoftModel:
         trainer = Trainer(plan, self.objective, self.batch_size, self.learning_rate)
-        train = partial(trainer.train, learner, start, kept, held)
-        if held is None or len(kept) >= thresholds.ALWAYS_MOVE_FROM * len(start.points):
-            return train(move_points=held is not None)[0]
+        if held is None:
+            return trainer.train(learner, start, kept, held, move_points=False)[0]
+        if len(kept) >= thresholds.ALWAYS_MOVE_FROM * len(start.points):
+            # Least squares has no penalty for freedom, so rows must outnumber the coordinates.
+            if len(kept) >= ROWS_PER_POINT * start.points.size:
+                return trainer.train_and_polish(learner, start, kept, held)
+            return trainer.train(learner, start, kept, held, move_points=True)[0]
         # With few rows to a point, training can overfit long before its score shows it for sure.
-        finished, interrupted = zip(train(move_points=False), train(move_points=True), strict=True)
+        finished, interrupted = trainer.train_both_ways(learner, start, kept, held)
         errors = partial(held_out_errors, kept=kept, held=held, device=plan.device)
         return most_accurate(finished, interrupted, errors)
 

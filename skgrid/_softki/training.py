@@ -5,22 +5,34 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
 from .._inference.learning import Learner, prior_slope
 from .._inference.rules import Adam
+from .._linalg.backend import Backend
+from .._linalg.threads import in_threads, stop_if_abandoned
 from .._model.slope import Slope
 from .._plan import thresholds
 from .._plan.plan import Plan
 from .._tables.observations import Observations
 from .model import SoftModel
 from .objective import batch_slope
+from .polishing import Interpolant
 
 WINDOW = (25, 50)
 """The held-out rows are scored once an epoch, but within these numbers of steps."""
 LEAST_GAIN = 0.02
 """In log likelihood for each row, over two windows."""
+DEARER = 10
+"""A step of the likelihood costs so many of polishing, and must gain that much more."""
+COOLING_STEPS = 100
+POLISHING_EPOCHS = 10
+POLISHING_RATES = (1.0, 0.25)
+"""Shares of the learning rate. Points that are nearly in place gain only from the second."""
+SOLVED_ROWS = 16_000
+"""The rows of each output that stand in for all, where a posterior only serves learning."""
 N_PROBES = 16
 SINGLE_UP_TO = 3e4
 """The ratio of amplitude to noise past which single precision loses the gradient."""
@@ -33,6 +45,19 @@ def hold_out(data: Observations, seed: int) -> tuple[Observations, Observations 
     chosen = np.random.default_rng(seed).random(len(data)) < count / len(data)
     chosen[np.unique(data.outputs, return_index=True)[1]] = False
     return data.subset(~chosen), data.subset(chosen)
+
+
+def thinned(data: Observations, most: int) -> Observations:
+    """Return evenly spread rows, at most so many of each output."""
+    own = (np.flatnonzero(data.outputs == output) for output in np.unique(data.outputs))
+    kept = [rows[:: 1 + len(rows) // most] for rows in own]
+    return data.subset(np.sort(np.concatenate(kept)))
+
+
+def clearly_less(errors: np.ndarray, others: np.ndarray) -> bool:
+    """Say whether some errors beat others on the same rows by a standard error."""
+    gains = others - errors
+    return bool(gains.mean() > gains.std() / np.sqrt(len(gains)))
 
 
 def most_accurate(
@@ -52,8 +77,13 @@ def most_accurate(
 
     end, end_errors = best_of(finished)
     step, step_errors = best_of(interrupted)
-    gains = end_errors - step_errors
-    return step if gains.mean() > gains.std() / np.sqrt(len(gains)) else end
+    return step if clearly_less(step_errors, end_errors) else end
+
+
+def strides(start: SoftModel, temperatures: np.ndarray) -> np.ndarray:
+    """Return how far a point moves along each column at a rate of 1. Many columns add up."""
+    pace = min(1, (20 / len(temperatures)) ** 0.5)
+    return pace * np.minimum(temperatures, 2 * start.temperatures)
 
 
 class CooledAdam(Adam):
@@ -67,6 +97,7 @@ class CooledAdam(Adam):
         score: Callable[[SoftModel], float],
         window: int,
         max_iter: int,
+        least_gain: float,
     ) -> None:
         super().__init__(rate)
         self.first = start
@@ -78,7 +109,8 @@ class CooledAdam(Adam):
         """The model with the highest score so far."""
         self.cooling = 0
         """The number of steps over which the rate falls, once it has begun to."""
-        self.pace = move_points * min(1, (20 / len(start.temperatures)) ** 0.5)
+        self.move_points = move_points
+        self.least_gain = least_gain
 
     def step(self) -> np.ndarray | None:
         left = self.last_step - self.n_steps
@@ -88,15 +120,15 @@ class CooledAdam(Adam):
         step = self.rate * min(1.0, left / (self.cooling or 1)) * self.direction(self.gradient)
         points = step[-self.first.points.size :].reshape(self.first.points.shape)
         temperatures = np.exp(self.theta[: -points.size][-points.shape[1] :])
-        points *= self.pace * np.minimum(temperatures, 2 * self.first.temperatures)
+        points *= self.move_points * strides(self.first, temperatures)
         if self.n_steps % self.window == 0 and not self.cooling:
             theta = np.clip(self.theta + step, *self.bounds.T)
             model = self.first.clone_with_theta(theta)
             self.scores.append(self.score(model))
             if self.scores[-1] > max(self.scores[:-1]):
                 self.best = model
-            if not self.scores[-1] > self.scores[-3] + LEAST_GAIN:
-                self.cooling = min(max(4 * self.window, self.n_steps // 2), left)
+            if not self.scores[-1] > self.scores[-3] + self.least_gain:
+                self.cooling = min(max(COOLING_STEPS, self.n_steps // 2), left)
                 self.last_step = min(self.n_steps + self.cooling, self.last_step)
         return step
 
@@ -115,6 +147,7 @@ class Trainer:
         data: Observations,
         held: Observations | None,
         move_points: bool,
+        least_gain: float = LEAST_GAIN,
     ) -> tuple[SoftModel, SoftModel]:
         """Return the model at the end, and the one that scored best on the way."""
         # Once a block of up to 32 MiB is freed, glibc keeps as much for reuse. Otherwise each step
@@ -128,6 +161,7 @@ class Trainer:
 
         def objective(model: SoftModel) -> Slope:
             """Return the gradient for each row of the next minibatch."""
+            stop_if_abandoned()
             parts = next(batches)
             share = sum(map(len, parts)) / len(data)
             gradient = np.sum([self._slope(model, part, rng)[1] for part in parts], axis=0)
@@ -147,8 +181,46 @@ class Trainer:
             partial(self._score, parts=judged, rng=rng),
             int(np.clip(len(data) / self.batch_size, *WINDOW)),
             learner.max_iter,
+            least_gain,
         )
         return learner.follow(start, objective, rule), rule.best
+
+    def train_and_polish(
+        self, learner: Learner, start: SoftModel, data: Observations, held: Observations
+    ) -> SoftModel:
+        """Learn briefly by the likelihood, and go on by least squares if the held rows gain."""
+        rough = self.train(learner, start, data, held, True, DEARER * LEAST_GAIN)[0]
+        best = Interpolant.of(rough, thinned(data, SOLVED_ROWS), self.plan.device)
+        # These steps have no fixed cost to spread over a large batch.
+        halved = replace(self, batch_size=(self.batch_size + 1) // 2)
+        batches = chain.from_iterable(halved._batches(data, np.random.default_rng(self.plan.seed)))
+        moves = strides(start, rough.temperatures)
+        backend = self._backend(rough, data)
+        for share in POLISHING_RATES:
+            wanted = POLISHING_EPOCHS * len(data) // halved.batch_size
+            n_steps = min(wanted, (learner.max_iter - learner.n_iter) // 2)
+            learner.n_iter += n_steps
+            tried = best.polished(batches, n_steps, share * self.learning_rate, moves, backend)
+            if clearly_less(tried.misfits(held), best.misfits(held)):
+                best = tried
+        return best.model
+
+    def train_both_ways(
+        self, learner: Learner, start: SoftModel, data: Observations, held: Observations
+    ) -> tuple[tuple[SoftModel, ...], tuple[SoftModel, ...]]:
+        """Train with the points fixed and moving. Return both ends, and both best steps.
+
+        Two runs keep two cores busier than the small products of one run can.
+        """
+        aside = Learner(learner.max_iter, centre=learner.centre)
+        runs = in_threads(
+            lambda moving: self.train(learner if moving else aside, start, data, held, moving),
+            [False, True],
+            None if self.plan.backend.xp is np else 1,
+        )
+        learner.n_iter = max(learner.n_iter, aside.n_iter)
+        finished, interrupted = zip(*runs, strict=True)
+        return finished, interrupted
 
     def _batches(
         self, data: Observations, rng: np.random.Generator
@@ -169,15 +241,18 @@ class Trainer:
                     )
                 ]
 
-    def _slope(
-        self, model: SoftModel, batch: Observations, rng: np.random.Generator, objective: str = ""
-    ) -> tuple[float | None, np.ndarray]:
+    def _backend(self, model: SoftModel, batch: Observations) -> Backend:
         precision = self.plan.precision
         if precision == "auto":
             ratio = model.covariance.amplitude * batch.weights.mean() / model.covariance.noise.min()
             precision = "float32" if len(batch) >= 512 and ratio < SINGLE_UP_TO else "float64"
+        return self.plan.backend.with_precision(precision)
+
+    def _slope(
+        self, model: SoftModel, batch: Observations, rng: np.random.Generator, objective: str = ""
+    ) -> tuple[float | None, np.ndarray]:
         probes = rng.integers(2, size=(N_PROBES, len(batch))) * 2.0 - 1
-        backend = self.plan.backend.with_precision(precision)
+        backend = self._backend(model, batch)
         return batch_slope(
             model, batch, backend, objective or self.objective, probes, self.plan.tol
         )
@@ -185,11 +260,7 @@ class Trainer:
     def _score(
         self, model: SoftModel, parts: list[Observations], rng: np.random.Generator
     ) -> float:
-        parts = [
-            part.subset(np.arange(0, len(part), 1 + len(part) // 2048))
-            for part in parts
-            if len(part)
-        ]
+        parts = [thinned(part, 2048) for part in parts if len(part)]
         precise = replace(self, plan=replace(self.plan, precision="float64"))
         values = [precise._slope(model, part, rng, "auto")[0] for part in parts]
         return sum(np.nan if value is None else value for value in values) / sum(map(len, parts))
