@@ -31,6 +31,7 @@ from .learning import learn_mixture
 from .model import Mixture
 from .posterior import OutputColumn
 from .start import starting_mixture
+from .windows import THINNED
 
 
 @with_shared_entries
@@ -207,7 +208,8 @@ class LargeLinearGP(WithLikelihood):
         self.y_range = y_range
 
     def _asked_plan(self) -> Plan:
-        return self._plan(self.solver, representation=self.representation)
+        plan = self._plan(self.solver, representation=self.representation)
+        return replace(plan, variance=THINNED) if self._searching else plan
 
     def _request(self, table: Table) -> Request:
         request = super()._request(table)

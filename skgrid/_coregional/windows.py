@@ -18,6 +18,11 @@ from .solver import InterpolatedSolver
 WINDOW = {1: 900, 4: 600, 16: 450, 64: 450}
 """The nearest observations, and ever fewer of those farther off."""
 FEWEST_NODES = 64
+THINNED = "thinned"
+"""A plan's name for windows that leave a season to their far observations, which span its cycles.
+
+Otherwise a window also takes the same phase of each nearby cycle, at twenty times the cost.
+"""
 
 
 class MixtureVariance:
@@ -35,6 +40,8 @@ class MixtureVariance:
         if len(data) > 1500 * max(1, grid.size / FEWEST_NODES):
             data = _pooled(data, Keys.of(grid.nearest(data.inputs, data.outputs)))
         sites = Sites(reduce(operator.add, model.kernels), data.inputs, [], backend)
+        if self.solver.plan.variance == THINNED:
+            sites.periods = []
         return LocalVariance(
             sites, WINDOW, lambda rows: DenseSolver(model, data.subset(rows), backend)
         )
