@@ -30,7 +30,7 @@ from .core import MixtureCore, mixture_solver, settle
 from .learning import learn_mixture
 from .model import Mixture
 from .posterior import OutputColumn
-from .start import starting_mixture
+from .start import rough_rivals, starting_mixture
 from .windows import THINNED
 
 
@@ -266,7 +266,8 @@ class LargeLinearGP(WithLikelihood):
 
     def _climb(self, learner: Learner, start: Mixture, data: Observations, plan: Plan) -> Mixture:
         if self.optimizer == "auto":
-            return learn_mixture(learner, start, data, plan)
+            rivals = rough_rivals(start, data.inputs) if self._searching else []
+            return learn_mixture(learner, [start, *rivals], data, plan)
         rng = np.random.default_rng(plan.seed)
 
         def objective(model: Mixture) -> Slope:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from .._inference.learning import Learner, Stage, dense_objective
@@ -11,32 +13,55 @@ from .._plan.plan import Plan
 from .._tables.observations import Observations
 from .model import Mixture
 
-PATCH_ROWS = 600
+PATCH_ROWS = 300
+"""Along one column. A patch of several has twice as many, to span as many length scales."""
 MOST_PATCHES = 24
+PATCH_GAIN = 1e-3
+"""In log likelihood for each observation. Patches differ from the whole by more than that."""
 
 
-def learn_mixture(learner: Learner, start: Mixture, data: Observations, plan: Plan) -> Mixture:
-    """Start on one patch of each layer, go on to them all, and end on a dense whole."""
-    model = start
-    for parts in _stages(data, start.n_outputs, plan):
-        count = sum(map(len, parts))
-        min_gain = max(min(2e-7 * count, 1e-3) * count, 1e-3 * len(start.theta))
-        model, _ = learner.climb(
-            model, Stage(dense_objective(parts, plan.backend), count, min_gain)
-        )
-    if plan.solver == "dense" and len(parts) > 1:
-        # Patches miss what is slow, and their error bars would be too narrow in long gaps.
-        whole = Stage(dense_objective([data], plan.backend), len(data), min_gain, carry=True)
-        model, _ = learner.climb(model, whole)
+def learn_mixture(
+    learner: Learner, starts: Sequence[Mixture], data: Observations, plan: Plan
+) -> Mixture:
+    """Climb the first stage from each start, and the later ones from the likeliest of those."""
+    first, *later = _stages(data, starts[0], plan)
+    climbs = [learner.climb(start, first) for start in starts]
+    # The first patches are few, and flatter what was fitted to them.
+    fair = later[0] if later else first
+    model, rule = climbs[0] if len(climbs) == 1 else max(climbs, key=lambda c: _value(fair, c[0]))
+    learner.remember(rule, first)
+    for stage in later:
+        model, _ = learner.climb(model, stage)
     return model
 
 
-def _stages(data: Observations, n_outputs: int, plan: Plan) -> list[list[Observations]]:
-    size = int(np.clip(40 * n_outputs, PATCH_ROWS, 1500))
+def _value(stage: Stage, model: Mixture) -> float:
+    return stage.objective(model).value or 0.0
+
+
+def _stages(data: Observations, model: Mixture, plan: Plan) -> list[Stage]:
+    """Start on one patch of each layer, go on to them all, and end on a dense whole."""
+    least = PATCH_ROWS * min(2, data.inputs.shape[1])
+    size = int(np.clip(40 * model.n_outputs, least, 1500))
+    whole = dense_objective([data], plan.backend)
     if len(data) <= 2 * size:
-        return [[data]]
+        min_gain = max(2e-7 * len(data) ** 2, 1e-3 * len(model.theta))
+        return [Stage(whole, len(data), min_gain)]
     places = (data.inputs - data.inputs[0]) / column_spreads(data.inputs)
     n_layers = 1 + int(np.ceil(np.log(len(data) / size) / np.log(6)))
     layers = patches(places, size, MOST_PATCHES, np.random.default_rng(plan.seed), n_layers)
-    first = [data.subset(layer[len(layer) // 2]) for layer in layers]
-    return [first, [data.subset(patch) for layer in layers for patch in layer]]
+    middles = [layer[len(layer) // 2] for layer in layers]
+    every = [patch for layer in layers for patch in layer]
+    min_gain = PATCH_GAIN * sum(map(len, every))
+    stages = [_on_patches(data, some, plan, min_gain) for some in (middles, every)]
+    if plan.solver == "dense":
+        # Patches miss what is slow, and their error bars would be too narrow in long gaps.
+        stages.append(Stage(whole, len(data), min_gain, carry=True))
+    return stages
+
+
+def _on_patches(
+    data: Observations, some: Sequence[np.ndarray], plan: Plan, min_gain: float
+) -> Stage:
+    parts = [data.subset(patch) for patch in some]
+    return Stage(dense_objective(parts, plan.backend), sum(map(len, parts)), min_gain)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from sklearn.base import clone
 from sklearn.gaussian_process.kernels import ConstantKernel, Kernel, Matern
 
+from .._linalg.toeplitz import even_step
 from .._model.correlations import correlations
 from .._model.defaults import (
     LEAST_KAPPA,
@@ -87,6 +89,21 @@ def starting_mixture(
         unit,
         white_bounds(kernel, noise),
     )
+
+
+def rough_rivals(start: Mixture, inputs: np.ndarray) -> list[Mixture]:
+    """Return the default mixture with Matérn 1/2 kernels, if a grid could hold those.
+
+    Smooth kernels take a random walk's steps for noise, and so are too sure across its gaps. Rough
+    ones interpolate badly, so the inputs must be an even series, which lies on the nodes.
+    """
+    if inputs.shape[1] > 1 or not even_step(inputs[:, 0], 1e-6):
+        return []
+    terms = tuple(
+        (clone(kernel).set_params(nu=0.5) if isinstance(kernel, Matern) else kernel, coupling)
+        for kernel, coupling in start.terms
+    )
+    return [replace(start, terms=terms)]
 
 
 def _listed(kernel: Any) -> list[Kernel]:
