@@ -18,6 +18,8 @@ PATCH_ROWS = 300
 MOST_PATCHES = 24
 PATCH_GAIN = 1e-3
 """In log likelihood for each observation. Patches differ from the whole by more than that."""
+WHOLE_GAIN = 1e-2
+"""The same for the whole, where a step costs as much as ten on the patches."""
 
 
 def learn_mixture(
@@ -52,16 +54,14 @@ def _stages(data: Observations, model: Mixture, plan: Plan) -> list[Stage]:
     layers = patches(places, size, MOST_PATCHES, np.random.default_rng(plan.seed), n_layers)
     middles = [layer[len(layer) // 2] for layer in layers]
     every = [patch for layer in layers for patch in layer]
-    min_gain = PATCH_GAIN * sum(map(len, every))
-    stages = [_on_patches(data, some, plan, min_gain) for some in (middles, every)]
+    stages = [_on_patches(data, some, plan) for some in (middles, every)]
     if plan.solver == "dense":
         # Patches miss what is slow, and their error bars would be too narrow in long gaps.
-        stages.append(Stage(whole, len(data), min_gain, carry=True))
+        stages.append(Stage(whole, len(data), WHOLE_GAIN * len(data), carry=True))
     return stages
 
 
-def _on_patches(
-    data: Observations, some: Sequence[np.ndarray], plan: Plan, min_gain: float
-) -> Stage:
+def _on_patches(data: Observations, some: Sequence[np.ndarray], plan: Plan) -> Stage:
     parts = [data.subset(patch) for patch in some]
-    return Stage(dense_objective(parts, plan.backend), sum(map(len, parts)), min_gain)
+    count = sum(map(len, parts))
+    return Stage(dense_objective(parts, plan.backend), count, PATCH_GAIN * count)
