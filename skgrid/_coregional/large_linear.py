@@ -46,7 +46,7 @@ class LargeLinearGP(WithLikelihood):
     ----------
     kernel : scikit-learn kernel or list of them, default=None
         The shared kernels, in the units of ``X``. None is two Matérn 3/2 kernels, a slow and a
-        quick one, started from the data.
+        quick one, started from the data. On an even series they are Matérn 1/2 if that is likelier.
     rank : "auto", int or list of int, default="auto"
         The columns of each ``A``. "auto" is 2.
     private_kernel : scikit-learn kernel or list, default=None

@@ -6,8 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._inference.dense import DenseSolver
 from .._inference.learning import Learner, Stage, dense_objective
 from .._inference.patches import patches
+from .._inference.rules import Newton
 from .._model.defaults import column_spreads
 from .._plan.plan import Plan
 from .._tables.observations import Observations
@@ -18,47 +20,66 @@ PATCH_ROWS = 300
 MOST_PATCHES = 24
 PATCH_GAIN = 1e-3
 """In log likelihood for each observation. Patches differ from the whole by more than that."""
-WHOLE_GAIN = 1e-2
-"""The same for the whole, where a step costs as much as ten on the patches."""
+LAST_RADIUS = 0.25
+"""The most that a parameter moves on the whole. Curvature from patches holds no farther."""
 
 
 def learn_mixture(
     learner: Learner, starts: Sequence[Mixture], data: Observations, plan: Plan
 ) -> Mixture:
-    """Climb the first stage from each start, and the later ones from the likeliest of those."""
+    """Climb the first stage from each start, and go on with the likeliest.
+
+    The starts have the same parameters, so each takes up the values that the first has found.
+    """
     first, *later = _stages(data, starts[0], plan)
-    climbs = [learner.climb(start, first) for start in starts]
+    model, rule = learner.climb(starts[0], first)
     # The first patches are few, and flatter what was fitted to them.
     fair = later[0] if later else first
-    model, rule = climbs[0] if len(climbs) == 1 else max(climbs, key=lambda c: _value(fair, c[0]))
+    for start in starts[1:]:
+        rival, its_rule = learner.climb(start.clone_with_theta(model.theta), first)
+        if _value(fair, rival) > _value(fair, model):
+            model, rule = rival, its_rule
     learner.remember(rule, first)
-    for stage in later:
-        model, _ = learner.climb(model, stage)
-    return model
+    if not later:
+        return model
+    model, _ = learner.climb(model, fair)
+    return _step_on_whole(learner, model, data, plan) if plan.solver == "dense" else model
 
 
 def _value(stage: Stage, model: Mixture) -> float:
     return stage.objective(model).value or 0.0
 
 
+def _step_on_whole(learner: Learner, model: Mixture, data: Observations, plan: Plan) -> Mixture:
+    """Take one short step, if it gains. Patches miss what is slow, which matters in long gaps."""
+    assert learner.curvature is not None
+    slope = DenseSolver(model, data, plan.backend).slope()
+    rule = Newton(0.0, learner.curvature * len(data))
+    rule.start(model.theta, slope, model.bounds)
+    rule.radius[:] = LAST_RADIUS
+    rule.step()
+    moved = model.clone_with_theta(model.theta + rule.move)
+    before = (slope.value or 0.0) - len(data) * np.log(2 * np.pi) / 2
+    try:
+        after = DenseSolver(moved, data, plan.backend).log_likelihood()
+    except np.linalg.LinAlgError:
+        return model
+    return moved if after > before else model
+
+
 def _stages(data: Observations, model: Mixture, plan: Plan) -> list[Stage]:
-    """Start on one patch of each layer, go on to them all, and end on a dense whole."""
+    """Return one patch of each layer and then them all, or the whole if it is small."""
     least = PATCH_ROWS * min(2, data.inputs.shape[1])
     size = int(np.clip(40 * model.n_outputs, least, 1500))
-    whole = dense_objective([data], plan.backend)
     if len(data) <= 2 * size:
         min_gain = max(2e-7 * len(data) ** 2, 1e-3 * len(model.theta))
-        return [Stage(whole, len(data), min_gain)]
+        return [Stage(dense_objective([data], plan.backend), len(data), min_gain)]
     places = (data.inputs - data.inputs[0]) / column_spreads(data.inputs)
     n_layers = 1 + int(np.ceil(np.log(len(data) / size) / np.log(6)))
     layers = patches(places, size, MOST_PATCHES, np.random.default_rng(plan.seed), n_layers)
     middles = [layer[len(layer) // 2] for layer in layers]
     every = [patch for layer in layers for patch in layer]
-    stages = [_on_patches(data, some, plan) for some in (middles, every)]
-    if plan.solver == "dense":
-        # Patches miss what is slow, and their error bars would be too narrow in long gaps.
-        stages.append(Stage(whole, len(data), WHOLE_GAIN * len(data), carry=True))
-    return stages
+    return [_on_patches(data, some, plan) for some in (middles, every)]
 
 
 def _on_patches(data: Observations, some: Sequence[np.ndarray], plan: Plan) -> Stage:

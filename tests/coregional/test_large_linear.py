@@ -1,14 +1,17 @@
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from oracle import Formula, dense_gp, finite_differences
-from sklearn.gaussian_process.kernels import RBF, Matern
+from sklearn.gaussian_process.kernels import RBF, ExpSineSquared, Matern
 
 from skgrid import LargeLinearGP
 from skgrid._coregional.representations import REPRESENTATIONS
+from skgrid._coregional.solver import InterpolatedSolver
+from skgrid._coregional.windows import THINNED, MixtureVariance
 from skgrid._inference.dense import DenseSolver
 from skgrid._linalg.backend import to_host
 from skgrid.kernels import Coregional
@@ -144,6 +147,28 @@ def test_windows_give_nearly_exact_error_bars():
         for solver in ("cg", "dense")
     )
     assert_allclose(windowed, exact, rtol=0.02)
+
+
+def test_thinned_windows_give_nearly_exact_error_bars_under_a_season():
+    t = np.linspace(0, 12, 3200)[:, None]
+    seen = np.abs(t[:, 0] - 6) > 0.4
+    kernel = ExpSineSquared(1.0, 1.0) * Matern(8.0) + 0.2 * Matern(0.1)
+    model = LargeLinearGP(kernel, noise=0.02, optimizer=None, solver="cg")
+    own = model.fit(t[seen], np.sin(2 * np.pi * t[seen, 0]))._posterior.solver
+    thinned = InterpolatedSolver(own.model, own.data, own.grid, replace(own.plan, variance=THINNED))
+    points = own.locate(t[~seen][::10], [0])
+    exact = DenseSolver(own.model, own.data, own.backend).variance(points)
+    assert_allclose(np.sqrt(MixtureVariance(thinned).variance(points)), np.sqrt(exact), rtol=0.03)
+
+
+@pytest.mark.parametrize(("rough", "nu"), [(True, 0.5), (False, 1.5)])
+def test_the_default_kernels_are_as_rough_as_an_even_series(rough, nu):
+    rng = np.random.default_rng(0)
+    t = np.arange(350.0)[:, None]
+    signal = np.cumsum(rng.normal(size=(350, 2)), axis=0) if rough else 9 * np.sin(t / [17, 29])
+    Y = signal @ [[1, 0.6], [0, 0.8]] + 0.1 * rng.normal(size=(350, 2))
+    model = LargeLinearGP(trend=None, seasons=None, warp=None).fit(t, Y)
+    assert [kernel.nu for kernel in model.kernel_] == [nu, nu]
 
 
 @pytest.mark.parametrize("arguments", [{}, {"solver": "cg", "optimizer": "adadelta"}], ids=str)
