@@ -16,7 +16,8 @@ from skgrid import SoftKIGP, metrics
 from skgrid._linalg.backend import Backend
 from skgrid._model.kernel_model import KernelModel
 from skgrid._softki.model import SoftModel
-from skgrid._softki.objective import batch_slope
+from skgrid._softki.objective import batch_slope, whitener_of
+from skgrid._softki.polishing import Interpolant
 from skgrid._softki.training import most_accurate
 from skgrid._tables.observations import Observations
 
@@ -72,6 +73,40 @@ def test_every_gradient_matches_finite_differences(kernel, backend):
     value, gradient = batch_slope(model, batch, backend, "mll", np.ones((1, 60)))
     assert value == pytest.approx(likelihood(theta))
     assert_allclose(gradient, finite_differences(likelihood, theta), atol=1e-5)
+
+
+def test_the_polishing_gradient_matches_finite_differences(backend):
+    model, batch = problem(KERNELS[0])
+
+    def interpolant(theta):
+        points, logs, means = np.split(theta, [36, 39])
+        moved = replace(model, points=points.reshape(-1, 3), temperatures=np.exp(logs))
+        return Interpolant(moved, means[None])
+
+    theta = np.r_[model.points.ravel(), np.log(model.temperatures), y[100:112]]
+    found = np.concatenate([part.ravel() for part in interpolant(theta).slope(batch, backend)])
+    expected = finite_differences(lambda t: -interpolant(t).misfits(batch).sum() / 2, theta)
+    assert_allclose(found, expected, atol=1e-5)
+
+
+def test_polishing_lowers_the_error_where_points_are_scarce(monkeypatch):
+    rng = np.random.default_rng(0)
+    rows = rng.uniform(-2, 2, (12_000, 3))
+    v = np.sin(2 * rows[:, 0] + rows[:, 1]) * np.cos(2 * rows[:, 2])
+
+    def error():
+        model = SoftKIGP(Matern([1.0] * 3), n_inducing=100, batch_size=128)
+        model.fit(rows[:10_000], v[:10_000])
+        return np.sqrt(np.mean((model.predict(rows[10_000:]) - v[10_000:]) ** 2))
+
+    polished = error()
+    monkeypatch.setattr("skgrid._softki.training.POLISHING_RATES", ())
+    assert polished < 0.9 * error()
+
+
+def test_the_whitener_by_halves_inverts_the_cholesky_factor():
+    matrix = Matern(1.0)(X[:201]) + np.eye(201)
+    assert_allclose(whitener_of(matrix) @ np.linalg.cholesky(matrix), np.eye(201), atol=1e-12)
 
 
 def test_the_pseudoloss_approaches_the_exact_gradient():
