@@ -63,3 +63,24 @@ def test_error_bars_are_right_on_and_off_the_land(cells, monkeypatch):
         found, exact = (gp.predict(asked, return_std=True)[1] for gp in (fill, dense))
         assert np.sqrt(np.mean((found / exact - 1) ** 2)) < 0.05
     assert ("_quick_gaps" in vars(fill._fit.inner.method)) == (cells == 0)
+
+
+def test_slow_draws_give_way_to_neighbours_that_say_as_much(monkeypatch):
+    monkeypatch.setattr(thresholds, "HOLES_FROM_CELLS", 0)
+    monkeypatch.setattr(thresholds, "MOST_EXACT_CORRECTIONS", 0)
+    monkeypatch.setattr("skgrid._grid.learning.holes.DRAW_ITERATIONS", 1)
+    rng = np.random.default_rng(0)
+    cells = np.indices((50, 50)).reshape(2, -1).T
+    root = np.linalg.cholesky(Matern(6.0)(np.arange(50.0)[:, None]))
+    values = (root @ rng.normal(size=(50, 50)) @ root.T).ravel()
+    gaps = rng.random(len(cells)) < 0.3
+    gp = LatentKroneckerGP(trend=None, between_series="kernel").fit(cells[~gaps], values[~gaps])
+    recipe = gp._fit.recipe
+    assert recipe.core.plan.variance == "local"
+    std = pickle.loads(pickle.dumps(gp)).predict(cells[gaps], return_std=True)[1]
+    dense = DenseSolver(recipe.core.model, gp._fit.solution.data, Backend())
+    points = dense.locate(cells[gaps], [0])
+    exact = np.sqrt(recipe.widening * (dense.moments(points, True)[1] + dense.white(points)))
+    ratios = std / (recipe.target_map.scale * exact)
+    assert ratios.min() > 0.999
+    assert ratios.mean() < 1.1

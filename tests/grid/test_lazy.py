@@ -53,3 +53,14 @@ def test_defaults_learn_and_cover():
     draws = gp.sample_y(X[:5], 3)
     assert draws.shape == (5, 2, 3)
     assert 0.01 < np.abs(draws - gp.predict(X[:5])[..., None]).max() < 0.5
+
+
+@pytest.mark.parametrize(("nu", "noise", "taken"), [(2.5, 0.1, True), (0.5, 1e-4, False)])
+def test_smooth_noisy_data_are_preconditioned_by_their_smooth_part(nu, noise, taken):
+    X, y, seen, factors = gappy_grid((350, 4), 0.3, widths=[2, 1])
+    kernels = [Matern([3.0, 4.0], nu=nu), RBF(1.0)]
+    gp = LatentKroneckerGP(kernels, factors=factors, noise=noise, optimizer=None, tol=1e-8)
+    gp.fit(X[seen], y[seen])
+    assert (gp._fit.inner.solver._smooth_part is not None) == taken
+    oracle = dense_gp(product_kernel(kernels, factors, None), X[seen], y[seen], noise)
+    assert_allclose(gp.predict(X[~seen]), oracle.predict(X[~seen]), atol=1e-5)
