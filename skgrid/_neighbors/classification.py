@@ -18,7 +18,7 @@ from .._effects.effects import Effects, Estimate
 from .._effects.logistic import Odds, moderated
 from .._effects.pairs import broad_shapes, promising_pairs
 from .._effects.report import by_column, centred_by_column
-from .._effects.terms import Labels, Scored, Term
+from .._effects.terms import Curve, Labels, Scored, Term
 from .._inference.neighbourhoods import nested_moments
 from .._linalg.caching import cached_property
 from .._linalg.threads import blocks
@@ -37,6 +37,8 @@ from .problem import Problem
 LEARNING_VALUES = 12_000
 """The effects of all the classes are learned on about so many labels together."""
 ESTIMATING_VALUES = 100_000
+FEWEST_CODES = 8
+"""A curve can follow fewer values, whatever their order."""
 MOST_PAIRED_COLUMNS = 16
 PAIR_ROUNDS = 3
 PAIRS_PER_ROUND = 6
@@ -180,7 +182,7 @@ def with_effects(
     def left_out(odds: Sequence[Odds]) -> np.ndarray:
         return _log_chances([own.left_out()[: len(rows)] for own in odds])
 
-    plain = [Odds.learned(terms_of_columns(columns, range(len(columns)), p), p) for p in parts]
+    plain = [Odds.learned(_terms(columns, part), part) for part in parts]
     paired = [_with_pairs(odds, start.schema) for odds in plain]
     without, beside = left_out(plain), left_out(paired)
     tried = {"effects alone": losses(without).mean(), "effects and pairs": losses(beside).mean()}
@@ -210,6 +212,20 @@ def with_effects(
         taken = insist or wins(blends[best], losses(logs))
         recipe = replace(recipe, core=trial.core, features=trial.features, share=best * taken)
     return replace(recipe, tried=tuple((name, float(loss)) for name, loss in tried.items()))
+
+
+def _terms(columns: Sequence[Column], data: Observations) -> list[Term]:
+    """Return the columns' usual terms, and a weight for each value of a number that may be a code.
+
+    A class can change outright from one code to the next, which no smooth curve follows.
+    """
+    terms = terms_of_columns(columns, range(len(columns)), data)
+    for j in sorted({term.column for term in terms if isinstance(term, Curve)}):
+        codes = Labels.of((j,), data.inputs)
+        whole = np.array_equal(codes.levels, codes.levels.round())
+        if whole and FEWEST_CODES <= len(codes.levels) <= len(data) ** 0.5:
+            terms.append(replace(codes, crowded_out=True))
+    return terms
 
 
 def _with_pairs(odds: Odds, schema: Schema) -> Odds:

@@ -289,9 +289,9 @@ def _read_measures(
 
 
 def _are_grades(numeric: np.ndarray, counts: np.ndarray) -> bool:
-    """Say whether some words are as usual as the few numbers beside them, as in K, 1, 2 and 3."""
+    """Say whether a word recurs among a few numbers, as in K, 1, 2 and 3, and so is no stray."""
     few = len(counts) ** 2 < counts.sum()
-    return few and not numeric.all() and counts[~numeric].max() > np.median(counts[numeric]) / 2
+    return few and not numeric.all() and counts[~numeric].max() >= 5
 
 
 def _in_one_calendar(

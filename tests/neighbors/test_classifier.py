@@ -75,3 +75,11 @@ def test_bad_labels_are_named(y, message):
 def test_a_mistyped_class_weight_is_named():
     with pytest.raises(ValueError, match=r"class_weight names.*'rar'"):
         NearestNeighborGPClassifier(class_weight={"rar": 2}).fit(X[:20], ["rare", "usual"] * 10)
+
+
+def test_a_number_that_is_a_code_may_settle_the_class():
+    rng = np.random.default_rng(0)
+    X = np.column_stack([rng.integers(30, size=3000), rng.normal(size=(3000, 6))])
+    y = rng.permutation(30)[X[:, 0].astype(int)] % 2
+    classifier = NearestNeighborGPClassifier().fit(X[:2000], y[:2000])
+    assert classifier.score(X[2000:], y[2000:]) > 0.99
