@@ -59,7 +59,9 @@ class Roles:
         filled = cls(fills=fills).filled(inputs)
         counts = [len(np.unique(column)) for column in filled.T]
         roles = _around_time(schema, filled, counts, inputs)
-        places = _named_places(schema.columns) or roles.places
+        # What is often missing cannot be what locates a series.
+        known = [j for j in roles.places if np.mean(~np.isnan(inputs[:, j])) >= NEARLY_ALL]
+        places = _named_places(schema.columns) or tuple(known) * (len(known) > 1)
         factors = _grid(schema, filled, counts, roles.covariates, n_rows)
         # The pixels of a film are no series, since a hole in one is a hole in those around it.
         pixels = [j for j in roles.series if (j,) in factors and j in places and counts[j] >= 8]
@@ -77,7 +79,7 @@ class Roles:
         if self.time is not None and (self.clock or schema.columns[self.time].kind != "number"):
             found.append(self.time)
         whole = inputs[~np.isnan(inputs).any(axis=1)]
-        if 0 < len(whole) < len(inputs) and inputs.shape[1] > 1:
+        if len(inputs) / 2 < len(whole) < len(inputs) and inputs.shape[1] > 1:
             keys = [Keys.of(column) for column in whole.T]
             found += [j for j in grid_axes(keys) or () if keys[j].count >= 2 * FEWEST_STEPS]
         return [j for j in found if schema.columns[j].kind != "label"]
