@@ -225,7 +225,8 @@ def _panel(
     traits = [j for j in others if _stays_the_same(inputs[:, j], twins)]
     # One number may be a mere index, and one that many series share is a class. Two others locate.
     own = [j for j in traits if 2 * counts[j] > keys.count]
-    located = sorted(j for j in (*series, *own) if columns[j].kind == "number")
+    own += [j for j in series if counts[j] ** 3 >= keys.count]  # An axis of a mesh, up to a cube.
+    located = sorted(j for j in own if columns[j].kind == "number")
     return Roles(
         time,
         True,
