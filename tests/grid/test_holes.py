@@ -22,7 +22,7 @@ CLOUD = np.hypot(X[:, 0] - 8 - 2 * X[:, 2], X[:, 1] - 12) < 7
 
 
 def test_large_holes_go_by_neighbours_and_stay_exact(monkeypatch):
-    monkeypatch.setattr("skgrid._grid.learning.holes.TRIAL_ITERATIONS", 3)
+    monkeypatch.setattr("skgrid._grid.estimators.holes.TRIAL_ITERATIONS", 3)
     usual = LatentKroneckerGP(trend=None).fit(X[~CLOUD], y[~CLOUD])
     monkeypatch.setattr(thresholds, "HOLES_FROM_CELLS", 0)
     gp = LatentKroneckerGP(trend=None).fit(X[~CLOUD], y[~CLOUD])
@@ -68,7 +68,7 @@ def test_error_bars_are_right_on_and_off_the_land(cells, monkeypatch):
 def test_slow_draws_give_way_to_neighbours_that_say_as_much(monkeypatch):
     monkeypatch.setattr(thresholds, "HOLES_FROM_CELLS", 0)
     monkeypatch.setattr(thresholds, "MOST_EXACT_CORRECTIONS", 0)
-    monkeypatch.setattr("skgrid._grid.learning.holes.DRAW_ITERATIONS", 1)
+    monkeypatch.setattr("skgrid._grid.estimators.holes.DRAW_ITERATIONS", 1)
     rng = np.random.default_rng(0)
     cells = np.indices((50, 50)).reshape(2, -1).T
     root = np.linalg.cholesky(Matern(6.0)(np.arange(50.0)[:, None]))

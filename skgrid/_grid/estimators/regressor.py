@@ -26,12 +26,12 @@ from ..covariance.model import GridModel
 from ..covariance.noisy_series import keep_nuggets
 from ..covariance.start import is_sum_of_products, starting_model
 from ..data.grid import Grid
-from ..learning.holes import plan_for_holes, suits_local_variance
 from ..learning.parts import FIRST_CELLS, Parts, stages_of
 from ..learning.stages import learn_by_adam, learn_by_newton
 from ..panel.fitting import QUICK_ROUNDS, ROUNDS, learn_panel, product_on_part
 from ..solvers.registry import SOLVERS
 from .cores import GridCore, PanelCore
+from .holes import plan_for_holes, suits_local_variance
 from .problem import Problem, panel_beat
 from .two_scales import two_scale_method
 

@@ -11,11 +11,11 @@ from ..._plan.choose import corrects_exactly
 from ..._plan.plan import Plan
 from ..covariance.model import GridModel
 from ..data.grid import Grid
+from ..learning.parts import samples_of, window
+from ..learning.quick import trial_fit
 from ..posterior.windows import HoleVariance
 from ..solvers.fill import FillSolver
 from ..solvers.neighbours import NeighbourSolver
-from .parts import samples_of, window
-from .quick import trial_fit
 
 TRIAL_CELLS = 30_000
 TRIAL_ITERATIONS = 50
