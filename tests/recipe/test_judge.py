@@ -43,6 +43,7 @@ def test_a_label_that_settles_the_value_leaves_new_labels_in_doubt(n_products):
     assert np.mean((lower <= y[cut:]) & (y[cut:] <= upper)) > 0.9
 
 
+@pytest.mark.slow
 def test_neighbours_are_judged_rightly_with_no_noise(monkeypatch):
     monkeypatch.setattr("skgrid._plan.thresholds.DENSE_INTERACTIONS_UP_TO", 100)
     X = np.random.default_rng(0).uniform(-1, 1, (1200, 4))
