@@ -104,6 +104,7 @@ def test_the_task_graph_does_not_grow_with_the_iterations(client, monkeypatch):
     assert len(sizes) > 10 and len(set(sizes[3:])) == 1 and max(held) < 3 * max(sizes)
 
 
+@pytest.mark.slow
 def test_losing_a_worker_during_a_solve_changes_nothing(client, expected, monkeypatch):
     steps = []
 

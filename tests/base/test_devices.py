@@ -219,6 +219,7 @@ def test_a_singular_matrix_raises(function, batch, device):
         function(core.select_backend(device).ones(*batch, 3, 3))
 
 
+@pytest.mark.slow
 def test_a_factorisation_that_returns_nan_takes_the_fallback(strict_device, monkeypatch):
     factorise = array_api_strict.linalg.cholesky
     monkeypatch.setattr("array_api_strict.linalg.cholesky", lambda a: factorise(a) * np.nan)

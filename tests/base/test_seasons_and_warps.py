@@ -33,6 +33,7 @@ def test_a_season_is_found_and_carried_into_a_forecast(kind):
     assert np.abs(gp.predict(DATES[150:]) - WEEKLY[150:]).mean() < 0.25
 
 
+@pytest.mark.slow
 def test_nothing_is_added_to_plain_series():
     table = pd.DataFrame(
         {"site": np.repeat([0.0, 1, 2], 120), "when": np.tile(DATES.when[:120], 3)}

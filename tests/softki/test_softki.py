@@ -250,6 +250,7 @@ def test_a_small_first_batch_warns():
         SoftKIGP().partial_fit(X[:10], y[:10])
 
 
+@pytest.mark.slow
 def test_points_stay_where_moving_them_would_overfit():
     rng = np.random.default_rng(0)
     rows = rng.uniform(-3, 3, (1200, 2))
@@ -258,6 +259,7 @@ def test_points_stay_where_moving_them_would_overfit():
     assert np.sqrt(np.mean(errors**2)) < 0.23
 
 
+@pytest.mark.slow
 def test_a_small_wide_table_keeps_its_best_step_when_training_overfits(monkeypatch):
     rng = np.random.default_rng(0)
     rows = rng.normal(size=(1400, 40))
